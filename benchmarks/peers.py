@@ -1,0 +1,179 @@
+"""The libraries that Orthoplex is measured beside, each on one thread."""
+
+import json
+import time
+from abc import ABC, abstractmethod
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import faiss
+import hnswlib
+import numpy as np
+import rabitqlib
+
+from benchmarks.datasets import Dataset, unit
+from benchmarks.sources import cache_folder
+
+GRAPH_BREADTHS = (10, 12, 14, 17, 20, 25, 30, 40, 50, 65, 80, 100, 130, 170, 220, 300, 400, 600)
+LONG_GRAPH_BREADTHS = (*GRAPH_BREADTHS, 900, 1400, 2000, 3000, 5000)
+
+
+class Peer(ABC):
+    """One build of a library's index, cached on disk with the seconds that it took."""
+
+    library: str
+    index: Any
+
+    def __init__(self, data: Dataset, variant: str) -> None:
+        self.data = data
+        self.variant = variant
+        self.build_seconds = 0.0
+
+    def open(self) -> None:
+        path = cache_folder("peers", self.data.name) / f"{self.library} {self.variant}.index"
+        timing = path.with_suffix(".json")
+        if not timing.exists():
+            started = time.perf_counter()
+            self.build()
+            seconds = time.perf_counter() - started
+            self.save(path)
+            timing.write_text(json.dumps({"build_seconds": seconds}))
+        self.load(path)
+        self.build_seconds = json.loads(timing.read_text())["build_seconds"]
+
+    @abstractmethod
+    def build(self) -> None: ...
+
+    @abstractmethod
+    def save(self, path: Path) -> None: ...
+
+    @abstractmethod
+    def load(self, path: Path) -> None: ...
+
+    @abstractmethod
+    def sweeps(self, k: int) -> list[list[Any]]:
+        """Lists of search settings, each in order of rising effort."""
+
+    @abstractmethod
+    def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
+        """Row numbers, (len(queries), k)."""
+
+
+def graph_sweep(k: int) -> list[list[Any]]:
+    return [[breadth for breadth in LONG_GRAPH_BREADTHS if breadth >= k]]
+
+
+class Hnswlib(Peer):
+    library = "hnswlib"
+
+    def __init__(self, data: Dataset, links: int) -> None:
+        super().__init__(data, f"M={links}")
+        self.links = links
+        self.space = {"cosine": "cosine", "euclidean": "l2", "dot": "ip"}[data.metric]
+
+    def build(self) -> None:
+        self.index = hnswlib.Index(self.space, self.data.dim)
+        self.index.init_index(len(self.data.points), M=self.links, ef_construction=200)
+        self.index.add_items(self.data.points, num_threads=1)
+
+    def save(self, path: Path) -> None:
+        self.index.save_index(str(path))
+
+    def load(self, path: Path) -> None:
+        self.index = hnswlib.Index(self.space, self.data.dim)
+        self.index.load_index(str(path))
+
+    def sweeps(self, k: int) -> list[list[Any]]:
+        return graph_sweep(k)
+
+    def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
+        self.index.set_ef(setting)
+        return self.index.knn_query(queries, k, num_threads=1)[0]
+
+
+class Faiss(Peer):
+    """Any index that faiss's factory makes; the variant is its factory string."""
+
+    def prepared(self, vectors: np.ndarray) -> np.ndarray:
+        return unit(vectors) if self.data.metric == "cosine" else vectors
+
+    def build(self) -> None:
+        faiss.omp_set_num_threads(1)
+        metric = faiss.METRIC_INNER_PRODUCT if self.data.metric == "dot" else faiss.METRIC_L2
+        self.index = faiss.index_factory(self.data.dim, self.variant, metric)
+        points = self.prepared(self.data.points)
+        sample = np.random.default_rng(0).permutation(len(points))[:100_000]
+        self.index.train(points[sample])
+        self.index.add(points)
+
+    def save(self, path: Path) -> None:
+        faiss.write_index(self.index, str(path))
+
+    def load(self, path: Path) -> None:
+        faiss.omp_set_num_threads(1)
+        self.index = faiss.read_index(str(path))
+
+
+class FaissFastScan(Faiss):
+    library = "faiss IVF-PQ"
+
+    def __init__(self, data: Dataset, dims_per_code: int, residual: bool) -> None:
+        self.lists = 1 << round(np.log2(2 * np.sqrt(len(data.points))))
+        codes = next(m for m in range(data.dim // dims_per_code, 0, -1) if data.dim % m == 0)
+        super().__init__(data, f"IVF{self.lists},PQ{codes}x4fs{'r' * residual},RFlat")
+
+    def sweeps(self, k: int) -> list[list[Any]]:
+        probes = [p for p in (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)]
+        depths = (2, 4, 8, 16, 32) if k > 1 else (4, 16, 64)
+        return [list(product([p for p in probes if p <= self.lists], [d])) for d in depths]
+
+    def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
+        faiss.extract_index_ivf(self.index).nprobe, self.index.k_factor = setting
+        return self.index.search(self.prepared(queries), k)[1]
+
+
+class SymphonyQg(Peer):
+    library = "SymphonyQG"
+    MIN_DIM = 64
+
+    def __init__(self, data: Dataset, degree: int) -> None:
+        super().__init__(data, f"degree={degree}")
+        self.degree = degree
+
+    def padded(self, vectors: np.ndarray) -> np.ndarray:
+        missing = self.MIN_DIM - self.data.dim
+        return np.pad(vectors, ((0, 0), (0, missing))) if missing > 0 else vectors
+
+    def build(self) -> None:
+        metric = {"cosine": "cosine", "euclidean": "l2", "dot": "ip"}[self.data.metric]
+        points = self.padded(self.data.points)
+        self.index = rabitqlib.SymqgIndex(
+            points.shape[1], max_degree=self.degree, metric=metric, seed=0
+        )
+        self.index.add(points, num_threads=1)
+
+    def save(self, path: Path) -> None:
+        self.index.save(str(path))
+
+    def load(self, path: Path) -> None:
+        self.index = rabitqlib.SymqgIndex.load(str(path))
+
+    def sweeps(self, k: int) -> list[list[Any]]:
+        return graph_sweep(k)
+
+    def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
+        return self.index.search(self.padded(queries), k=k, ef_search=setting, num_threads=1)[0]
+
+
+def peers_for(data: Dataset) -> list[Peer]:
+    """Two builds of each library; one where the set is so large that a build takes very long."""
+    peers: list[Peer] = [Hnswlib(data, 16), FaissFastScan(data, 2, False), SymphonyQg(data, 32)]
+    if len(data.points) < 1_000_000:
+        dims_per_code = 4 if data.dim >= 256 else 2
+        peers += [
+            Hnswlib(data, 32),
+            FaissFastScan(data, dims_per_code, True),
+            SymphonyQg(data, 64),
+        ]
+    return peers

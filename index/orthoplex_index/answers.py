@@ -1,0 +1,84 @@
+"""Turns rows into the objects that users get."""
+
+import base64
+from collections.abc import Iterable
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from orthoplex_index.arguments import Include
+from orthoplex_index.errors import InvalidRequestError, shown
+from orthoplex_index.metadata.documents import decode
+from orthoplex_index.points.view import Points
+from orthoplex_index.results import BatchResult, Hit, Point, QueryResult, ScrollResult, Stats
+from orthoplex_index.search.knn import CANDIDATES, PROBES
+from orthoplex_index.search.planner import EXACT, Found
+
+
+def _attachments(points: Points, rows: np.ndarray, include: Include) -> tuple[Iterable[Any], Iterable[Any]]:
+    """Metadata and vectors. They are read now, while the store is held, but parsed lazily."""
+    wants_metadata = include.metadata and points.has_documents
+    return (
+        map(decode, points.read_documents(rows)) if wants_metadata else repeat(None),
+        points.space.decode(points.read_vectors(rows)) if include.vector else repeat(None),
+    )
+
+
+def points_at(points: Points, rows: np.ndarray, include: Include) -> list[Point]:
+    return list(map(Point, points.ids.strings(rows), *_attachments(points, rows, include)))
+
+
+def hits_at(points: Points, rows: np.ndarray, distances: np.ndarray, include: Include) -> list[Hit]:
+    ids = points.ids.strings(rows)
+    return list(map(Hit, ids, distances.tolist(), *_attachments(points, rows, include)))
+
+
+def _stats(outcome: list[int]) -> Stats:
+    if outcome[PROBES] == EXACT:
+        return Stats("exact", 0, outcome[CANDIDATES])
+    return Stats("lsh", outcome[PROBES], outcome[CANDIDATES])
+
+
+def query_result(points: Points, found: Found, include: Include) -> QueryResult:
+    hits = hits_at(points, found.rows[0], found.distances[0], include)
+    return QueryResult(hits, _stats(found.outcomes[0].tolist()))
+
+
+def batch_result(points: Points, found: Found, include: Include) -> BatchResult:
+    rows, k = found.rows.ravel(), found.rows.shape[1]
+    ids, attachments = points.ids.strings(rows), _attachments(points, rows, include)
+
+    def results() -> list[QueryResult]:
+        hits = list(map(Hit, ids, found.distances.ravel().tolist(), *attachments))
+        outcomes = enumerate(found.outcomes.tolist())
+        return [QueryResult(hits[at * k : at * k + k], _stats(each)) for at, each in outcomes]
+
+    id_matrix = np.fromiter(ids, object, len(ids)).reshape(found.rows.shape)
+    return BatchResult(id_matrix, found.distances, results)
+
+
+def _serial_of(cursor: Any) -> int:
+    try:
+        raw = base64.b16decode(cursor, casefold=True) if isinstance(cursor, str) else b""
+    except ValueError:
+        raw = b""
+    if len(raw) != 8 or raw[0] > 127:
+        raise InvalidRequestError(f"{shown(cursor)} is not a cursor that scroll gave", "invalid_cursor")
+    return int.from_bytes(raw, "big")
+
+
+def scroll_page(points: Points, filter: Any, limit: int, cursor: Any, include: Include) -> ScrollResult:
+    """A cursor is the next point's serial, which neither upserts nor compaction change."""
+    selection = points.select(filter)
+    rows, serials = points.scroll_order
+    start = 0 if cursor is None else int(np.searchsorted(serials, _serial_of(cursor)))
+    window = limit + 1
+    while True:
+        page = rows[start : start + window]
+        page = page[selection.holds(page)]
+        if len(page) > limit or start + window >= len(rows):
+            break
+        window *= 4
+    following = f"{points.serials[page[limit]]:016x}" if len(page) > limit else None
+    return ScrollResult(points_at(points, page[:limit], include), following)

@@ -1,0 +1,115 @@
+"""Checks of the scalar and list arguments of public methods. Kernels check nothing."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from orthoplex_index.errors import InvalidRequestError, shown
+
+MAX_ID_BYTES = 256
+_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
+
+
+def collection_name(name: Any) -> str:
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise InvalidRequestError(
+            f"the collection name {shown(name)} is not 1 to 64 of A-Z a-z 0-9 _ -", "invalid_name"
+        )
+    return name
+
+
+def point_id(given: Any, label: str = "id") -> bytes:
+    """An id's UTF-8 bytes. An integer means its decimal string."""
+    if isinstance(given, bool) or not isinstance(given, str | Integral):
+        problem = "must be a string or an integer"
+    else:
+        try:
+            encoded = str.encode(given) if isinstance(given, str) else b"%d" % int(given)
+        except UnicodeEncodeError:
+            problem = "is not valid Unicode"
+        except ValueError:  # an integer too long for Python to print
+            problem = f"must be 1 to {MAX_ID_BYTES} bytes of UTF-8"
+        else:
+            if 1 <= len(encoded) <= MAX_ID_BYTES:
+                return encoded
+            problem = f"must be 1 to {MAX_ID_BYTES} bytes of UTF-8"
+    raise InvalidRequestError(f"{label} {problem}, got {shown(given)}", "invalid_id")
+
+
+def point_ids(given: Any) -> list[bytes]:
+    """Ids from any iterable. A lone string or integer is one id, not a sequence of them."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        return [point_id(given)]
+    ids = list(given)
+    if set(map(type, ids)) <= {str, int}:  # the usual case, at a fifth of the cost
+        try:
+            encoded = list(map(str.encode, map(str, ids)))
+            if all(encoded) and max(map(len, encoded), default=0) <= MAX_ID_BYTES:
+                return encoded
+        except ValueError:
+            pass
+    return [point_id(each, f"ids[{number}]") for number, each in enumerate(ids)]
+
+
+def positive_integer(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise InvalidRequestError(f"{name} must be an integer of at least 1, got {shown(value)}")
+    return int(value)
+
+
+def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+        raise InvalidRequestError(f"{name} must be a finite number, got {shown(value)}")
+    if not least <= float(value) <= most:
+        bounds = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        raise InvalidRequestError(f"{name} must be {bounds}, got {shown(value)}")
+    return float(value)
+
+
+def failure_probability(value: Any) -> float:
+    if (checked := number("failure_probability", value, 0, 1)) == 1:
+        raise InvalidRequestError("failure_probability must be below 1")
+    return checked
+
+
+def batches(count: int, batch_size: Any, progress: bool) -> Iterator[slice]:
+    """At least one slice. A bar needs steps to show, so it brings a batch size of its own."""
+    whole = 10_000 if progress else max(count, 1)
+    size = whole if batch_size is None else positive_integer("batch_size", batch_size)
+    with tqdm(total=count, unit=" points") if progress else nullcontext() as bar:
+        for start in range(0, max(count, 1), size):
+            yield slice(start, start + size)
+            if bar is not None:
+                bar.update(min(size, count - start))
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InvalidRequestError(f"{name} must be one of {', '.join(choices)}; got {shown(value)}")
+    return value
+
+
+@dataclass(frozen=True, slots=True)
+class Include:
+    metadata: bool
+    vector: bool
+
+
+_METADATA_ONLY = Include(metadata=True, vector=False)
+
+
+def include(given: Any) -> Include:
+    if given is None:
+        return _METADATA_ONLY
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+    parts = {one_of("each item of include", name, ("metadata", "vector")) for name in names}
+    return Include("metadata" in parts, "vector" in parts)

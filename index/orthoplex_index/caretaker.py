@@ -1,0 +1,60 @@
+"""The one background thread of a database. It visits collections until each has settled."""
+
+import logging
+import threading
+import time
+
+from orthoplex_index.errors import OrthoplexError
+from orthoplex_index.upkeep import Upkeep
+
+logger = logging.getLogger("orthoplex")
+
+_ROUND_SECONDS = 0.05
+_RETRY_SECONDS = 5.0
+
+
+class Caretaker:
+    def __init__(self) -> None:
+        self._due: dict[Upkeep, tuple[str, float]] = {}  # a name for the log, and when to visit
+        self._changed = threading.Condition()
+        self._stopped = False
+        self._thread = threading.Thread(target=self._work, name="orthoplex-upkeep", daemon=True)
+        self._thread.start()
+
+    def watch(self, name: str, upkeep: Upkeep) -> None:
+        with self._changed:
+            if not self._due:
+                self._changed.notify()
+            self._due.setdefault(upkeep, (name, 0.0))
+
+    def stop(self) -> None:
+        with self._changed:
+            self._stopped = True
+            self._changed.notify()
+        self._thread.join()
+
+    def _next_round(self) -> list[tuple[str, Upkeep]]:
+        with self._changed:
+            if not self._stopped:
+                self._changed.wait(_ROUND_SECONDS if self._due else None)
+            now = time.monotonic()
+            ready = [(name, each) for each, (name, when) in self._due.items() if when <= now]
+            for _, upkeep in ready:
+                del self._due[upkeep]
+            return ready
+
+    def _work(self) -> None:
+        while not self._stopped:
+            self._visit(self._next_round())
+
+    def _visit(self, ready: list[tuple[str, Upkeep]]) -> None:
+        for name, upkeep in ready:
+            try:
+                if upkeep.step():
+                    self.watch(name, upkeep)
+            except Exception as error:
+                # Searches stay right without upkeep, only slower, so it is safe to carry on.
+                expected = isinstance(error, OrthoplexError)
+                logger.error("upkeep of %s failed: %s", name, error, exc_info=not expected)
+                with self._changed:
+                    self._due[upkeep] = name, time.monotonic() + _RETRY_SECONDS

@@ -1,0 +1,295 @@
+"""The embedded collection. Its methods check their arguments and delegate."""
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from orthoplex_index import answers, arguments
+from orthoplex_index.caretaker import Caretaker
+from orthoplex_index.crew import Crew
+from orthoplex_index.errors import InvalidRequestError, NotFoundError, OrthoplexError, shown
+from orthoplex_index.ledger import Ledger
+from orthoplex_index.metadata import documents
+from orthoplex_index.points.ids import NO_ROW, pack
+from orthoplex_index.results import (
+    BatchResult,
+    CollectionInfo,
+    CountResult,
+    DeleteResult,
+    GetResult,
+    NearResult,
+    QueryResult,
+    RangeResult,
+    ScrollResult,
+    UpdateResult,
+    UpsertResult,
+)
+from orthoplex_index.search.planner import Request, find_nearest
+from orthoplex_index.search.radius import find_in_range, find_near
+from orthoplex_index.settings import MIN_RECALL, CollectionSettings, IndexSettings, collection_settings
+from orthoplex_index.tuning.examples import without_self
+from orthoplex_index.upkeep import Upkeep
+
+Id = str | int
+Ids = Id | Iterable[Id] | np.ndarray
+Filter = Mapping[str, Any] | None
+Include = Iterable[Literal["metadata", "vector"]] | None
+Method = Literal["auto", "lsh", "exact"]
+Result = TypeVar("Result")
+
+_ALONE = Crew()
+
+
+class Collection:
+    """Points of one dimension and metric. Get one from a `Database`; any thread may use it."""
+
+    def __init__(self, ledger: Ledger, pool: ThreadPoolExecutor, threads: int, caretaker: Caretaker) -> None:
+        self._ledger, self._space = ledger, ledger.space
+        self._pool, self._threads = pool, threads
+        self._upkeep, self._caretaker = Upkeep(ledger, pool, threads), caretaker
+        caretaker.watch(ledger.name, self._upkeep)
+
+    def __repr__(self) -> str:
+        return f"Collection({self.name!r}, dim={self.dim}, metric={self.metric!r})"
+
+    @property
+    def name(self) -> str:
+        return self._ledger.name
+
+    @property
+    def dim(self) -> int:
+        return self._space.dim
+
+    @property
+    def metric(self) -> str:
+        return self._space.metric
+
+    def info(self) -> CollectionInfo:
+        """The collection's settings, size and index parameters."""
+        settings = self._ledger.settings
+        with self._ledger.pin() as snapshot:
+            points, index = snapshot.points, snapshot.index
+            chosen = index.model.parameters if index else {}
+            given = settings.index.model_dump()
+            is_current = index is not None and index.fit.settings == given
+            return CollectionInfo(
+                name=self.name,
+                dim=self.dim,
+                metric=self.metric,
+                target_recall=settings.target_recall,
+                count=points.count,
+                index=given | chosen if is_current else given,
+                indexed=points.count - len(points.alive.rows_from(index.tabled)) if index else 0,
+                memory_bytes=points.nbytes + (index.nbytes if index else 0),
+                disk_bytes=points.store.disk_bytes,
+            )
+
+    def configure(
+        self, *, target_recall: float | None = None, index: Mapping[str, Any] | None = None
+    ) -> CollectionInfo:
+        """Change settings. Keys of `index` are merged in, and None makes one automatic again."""
+
+        def change(old: CollectionSettings) -> CollectionSettings:
+            given = index.model_dump() if isinstance(index, IndexSettings) else index or {}
+            return collection_settings(
+                dim=old.dim,
+                metric=old.metric,
+                target_recall=old.target_recall if target_recall is None else target_recall,
+                index={**old.index.model_dump(), **given} if isinstance(given, Mapping) else given,
+            )
+
+        self._write(lambda: self._ledger.configure(change))
+        return self.info()
+
+    def upsert(
+        self,
+        ids: Ids,
+        vectors: ArrayLike,
+        metadata: Iterable[Mapping[str, Any] | None] | None = None,
+        *,
+        batch_size: int | None = None,
+        progress: bool = False,
+    ) -> UpsertResult:
+        """Add points, replacing those with the same ids. They are durable and searchable on return.
+
+        The write is one transaction, or one for each `batch_size` points. Everything is checked
+        before anything is written. `progress` shows a bar on standard error.
+        """
+        keys, rows = arguments.point_ids(ids), self._space.encode(vectors)
+        if len(keys) != len(rows):
+            raise InvalidRequestError(f"there are {len(keys)} ids but {len(rows)} vectors")
+        texts = documents.encode(metadata, len(keys))
+        written = 0
+        for part in arguments.batches(len(keys), batch_size, progress):
+            written += self._write(partial(self._ledger.upsert, keys[part], rows[part], texts[part]))
+        return UpsertResult(written)
+
+    def update_metadata(self, ids: Ids, metadata: Iterable[Mapping[str, Any] | None]) -> UpdateResult:
+        """Apply a JSON merge patch to each point's metadata. Unknown ids are passed over."""
+        keys = arguments.point_ids(ids)
+        if metadata is None:
+            raise InvalidRequestError("metadata must hold a patch for each id", "invalid_metadata")
+        patches = documents.encode(metadata, len(keys))
+        return UpdateResult(self._write(lambda: self._ledger.patch(keys, patches)))
+
+    def delete(self, ids: Ids | None = None, *, filter: Filter = None) -> DeleteResult:
+        """Delete by ids, or by a filter that is not empty. Unknown ids are passed over."""
+        if (ids is None) == (filter is None):
+            raise InvalidRequestError("delete takes either ids or a filter")
+        if ids is not None:
+            keys = arguments.point_ids(ids)
+            return DeleteResult(self._write(lambda: self._ledger.delete_ids(keys)))
+        if isinstance(filter, Mapping) and not filter:
+            raise InvalidRequestError("an empty filter would delete every point", "invalid_filter")
+        return DeleteResult(self._write(lambda: self._ledger.delete_matching(filter)))
+
+    def get(self, ids: Ids, *, include: Include = None) -> GetResult:
+        """The points with these ids, in that order. Unknown ids are left out."""
+        keys, parts = pack(arguments.point_ids(ids)), arguments.include(include)
+        with self._ledger.pin() as snapshot:
+            rows = snapshot.points.find(keys)
+            return GetResult(answers.points_at(snapshot.points, rows[rows != NO_ROW], parts))
+
+    def count(self, filter: Filter = None) -> CountResult:
+        with self._ledger.pin() as snapshot:
+            return CountResult(snapshot.points.select(filter).count)
+
+    def scroll(
+        self, filter: Filter = None, *, limit: int = 100, cursor: str | None = None, include: Include = None
+    ) -> ScrollResult:
+        """A page of points, oldest id first. Pass its `cursor` for the next; the last has None."""
+        limit, parts = arguments.positive_integer("limit", limit), arguments.include(include)
+        with self._ledger.pin() as snapshot:
+            return answers.scroll_page(snapshot.points, filter, limit, cursor, parts)
+
+    def query(
+        self,
+        vector: ArrayLike | None = None,
+        k: int = 10,
+        *,
+        id: Id | None = None,
+        filter: Filter = None,
+        recall: float | None = None,
+        method: Method = "auto",
+        probes: int | None = None,
+        include: Include = None,
+    ) -> QueryResult:
+        """The min(k, matches) nearest to a vector, or to the point `id`, which is left out."""
+        if (vector is None) == (id is None):
+            raise InvalidRequestError("query takes either a vector or an id")
+        query = None if vector is None else self._space.encode_one(vector)
+        request, parts = self._request(k, recall, method, probes), arguments.include(include)
+        with self._ledger.pin() as snapshot:
+            points, own = snapshot.points, None
+            selection = points.select(filter)
+            if query is None:
+                own = points.find(pack([arguments.point_id(id)]))
+                if own[0] == NO_ROW:
+                    raise NotFoundError(f"there is no point {shown(id)}", "point_not_found")
+                query, own = points.read_vectors(own), own if selection.holds(own)[0] else None
+            request.k = min(request.k + (own is not None), selection.count)
+            found = find_nearest(points, snapshot.index, selection, query, request, _ALONE)
+            if own is not None:
+                found.rows, found.distances = without_self(own, found.rows, found.distances)
+            return answers.query_result(points, found, parts)
+
+    def query_batch(
+        self,
+        vectors: ArrayLike,
+        k: int = 10,
+        *,
+        filter: Filter = None,
+        recall: float | None = None,
+        method: Method = "auto",
+        probes: int | None = None,
+        include: Include = None,
+        threads: int | None = None,
+    ) -> BatchResult:
+        """`query` for each row of a matrix, on `threads` threads; by default, on all cores."""
+        queries = self._space.encode(vectors)
+        request, parts = self._request(k, recall, method, probes), arguments.include(include)
+        wanted = self._threads if threads is None else arguments.positive_integer("threads", threads)
+        crew = Crew(self._pool, min(wanted, self._threads))
+        with self._ledger.pin() as snapshot:
+            selection = snapshot.points.select(filter)
+            request.k = min(request.k, selection.count)
+            found = find_nearest(snapshot.points, snapshot.index, selection, queries, request, crew)
+            return answers.batch_result(snapshot.points, found, parts)
+
+    def near(
+        self,
+        vector: ArrayLike,
+        radius: float,
+        *,
+        c: float = 2.0,
+        failure_probability: float = 0.01,
+        filter: Filter = None,
+        include: Include = None,
+    ) -> NearResult:
+        """A point within `c * radius`, if there is one within `radius`.
+
+        It fails to find one with at most `failure_probability`, whatever the data and the query.
+        """
+        if self.metric == "dot":
+            raise InvalidRequestError(
+                "near needs a true metric, and dot is not one; use range, or cosine", "unsupported_metric"
+            )
+        query, parts = self._space.encode_one(vector)[0], arguments.include(include)
+        radius, c = arguments.number("radius", radius, 0), arguments.number("c", c, 1)
+        arguments.failure_probability(failure_probability)
+        with self._ledger.pin() as snapshot:
+            points = snapshot.points
+            found = find_near(points, points.select(filter), query, c * radius)
+            hits = answers.hits_at(points, found.rows, found.distances, parts)
+        return NearResult(hits[0] if hits else None, found.failure_bound, found.stats)
+
+    def range(
+        self,
+        vector: ArrayLike,
+        radius: float,
+        *,
+        limit: int = 1000,
+        failure_probability: float = 0.01,
+        filter: Filter = None,
+        include: Include = None,
+    ) -> RangeResult:
+        """The points within `radius`, nearest first; each is missed with at most that probability."""
+        query, parts = self._space.encode_one(vector)[0], arguments.include(include)
+        radius = arguments.number("radius", radius, -np.inf if self.metric == "dot" else 0)
+        limit = arguments.positive_integer("limit", limit)
+        arguments.failure_probability(failure_probability)
+        with self._ledger.pin() as snapshot:
+            points = snapshot.points
+            found = find_in_range(points, points.select(filter), query, radius, limit)
+            hits = answers.hits_at(points, found.rows, found.distances, parts)
+        return RangeResult(hits, found.truncated, found.failure_bound, found.stats)
+
+    def optimize(self) -> CollectionInfo:
+        """Merge, compact and calibrate now. All of it also happens by itself, in the background."""
+        self._upkeep.optimize()
+        self._caretaker.watch(self.name, self._upkeep)
+        return self.info()
+
+    def _request(self, k: int, recall: float | None, method: str, probes: int | None) -> Request:
+        request = Request(
+            arguments.positive_integer("k", k),
+            self._ledger.settings.target_recall if recall is None else arguments.number("recall", recall, MIN_RECALL, 1),
+            arguments.one_of("method", method, ("auto", "lsh", "exact")),
+            None if probes is None else arguments.positive_integer("probes", probes),
+        )
+        if method == "lsh" or (method == "auto" and probes is not None):
+            self._upkeep.ensure_index()
+        return request
+
+    def _write(self, change: Callable[[], Result]) -> Result:
+        result = self._upkeep.with_room(change)
+        self._caretaker.watch(self.name, self._upkeep)
+        return result
+
+    def _close(self, reason: OrthoplexError) -> None:
+        self._upkeep.stop()
+        self._ledger.close(reason)

@@ -1,0 +1,32 @@
+"""Copies the live rows to a new file. That is the only way that an LMDB file shrinks."""
+
+import numpy as np
+
+from orthoplex_index.crew import Crew
+from orthoplex_index.points.log import NewRows, PointLog
+from orthoplex_index.points.view import Points
+
+_BYTES_A_COMMIT = 16 << 20
+_ROWS_A_COMMIT = 16_384
+
+
+class Copy:
+    """Follows a collection into a draft's log, so that writes need not wait for the whole copy."""
+
+    def __init__(self, log: PointLog, crew: Crew) -> None:
+        self.log = log
+        self._crew = crew
+        self._sources = np.empty(0, np.int32)  # by row of the copy: the row that it came from
+        self._copied_up_to = 0
+
+    def catch_up(self, points: Points) -> None:
+        copied = self.log.points.alive.rows
+        if len(dead := copied[~points.alive.holds(self._sources[copied])]):
+            self.log.write(None, dead)
+        rows = points.alive.rows_from(self._copied_up_to)
+        step = min(_BYTES_A_COMMIT // (4 * points.space.width), _ROWS_A_COMMIT)
+        for start in range(0, len(rows), step):
+            self._crew.check()
+            self.log.write(NewRows.copied_from(points, rows[start : start + step]))
+        self._sources = np.concatenate([self._sources, rows])
+        self._copied_up_to = points.rows

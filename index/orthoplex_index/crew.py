@@ -1,0 +1,41 @@
+"""Runs pieces of a job on several threads. Kernels are serial and free the GIL."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+
+
+class CancelledError(Exception):
+    """The job's result is no longer wanted."""
+
+
+class Crew:
+    """numba's own threading layer aborts when two threads use it at once, so we bring a pool."""
+
+    def __init__(self, pool: ThreadPoolExecutor | None = None, threads: int = 1) -> None:
+        self._pool = pool
+        self.threads = threads  # may be raised while a job runs
+        self.cancelled = False
+
+    def check(self) -> None:
+        if self.cancelled:
+            raise CancelledError
+
+    def split(self, total: int, piece: int, work: Callable[[int, int], object]) -> None:
+        """Call `work(start, stop)` over `range(total)`, in pieces, in no set order."""
+        starts = iter(range(0, total, piece))  # `next` on it is atomic
+
+        def drain() -> None:
+            for start in starts:
+                self.check()
+                work(start, min(start + piece, total))
+
+        wanted = min(self.threads, -(-total // piece)) - 1
+        helpers = [self._pool.submit(drain) for _ in range(wanted)] if self._pool else []
+        try:
+            drain()
+        finally:
+            # The caller works too, so a busy pool delays nothing; but no helper may outlive us.
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+        for helper in started:
+            helper.result()

@@ -1,0 +1,157 @@
+"""The embedded database: a folder of collections, held by one process."""
+
+import atexit
+import logging
+import os
+import threading
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from orthoplex_index import arguments
+from orthoplex_index.caretaker import Caretaker
+from orthoplex_index.collection import Collection
+from orthoplex_index.errors import ConflictError, NotFoundError, OrthoplexError, UnavailableError
+from orthoplex_index.ledger import Ledger, put_settings
+from orthoplex_index.results import CollectionInfo
+from orthoplex_index.settings import DEFAULT_RECALL, CollectionSettings, Metric, collection_settings
+from orthoplex_index.storage.folder import DataFolder
+from orthoplex_index.storage.store import Store
+
+logger = logging.getLogger("orthoplex")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _not_found(name: str) -> NotFoundError:
+    return NotFoundError(f"there is no collection {name!r}", "collection_not_found")
+
+
+class Database:
+    """Opens or creates the folder at `path`. `threads` bounds the cores that one job uses."""
+
+    def __init__(self, path: str | os.PathLike[str], *, threads: int | None = None) -> None:
+        self._threads = _cores() if threads is None else arguments.positive_integer("threads", threads)
+        self._folder = DataFolder(Path(path).expanduser())
+        self._pool = ThreadPoolExecutor(self._threads, "orthoplex")
+        self._caretaker = Caretaker()
+        self._lock = threading.Lock()  # for changes to the set of collections
+        self._collections: dict[str, Collection] = {}
+        self._unavailable: dict[str, UnavailableError] = {}
+        self._closed = False
+        atexit.register(self.close)
+        try:
+            for name in self._folder.names():
+                self._open(name)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def create_collection(
+        self,
+        name: str,
+        dim: int,
+        metric: Metric = "cosine",
+        *,
+        target_recall: float = DEFAULT_RECALL,
+        index: Mapping[str, Any] | None = None,
+    ) -> Collection:
+        """Create a collection, or return the one that exists with these very settings."""
+        settings = collection_settings(dim=dim, metric=metric, target_recall=target_recall, index=index)
+        return self._create(name, settings)[0]
+
+    def collection(self, name: str) -> Collection:
+        if isinstance(name, str) and (found := self._collections.get(name)) is not None:
+            return found
+        self._check_open()
+        if (error := self._unavailable.get(arguments.collection_name(name))) is not None:
+            raise UnavailableError(error.detail, error.code)
+        raise _not_found(name)
+
+    def list_collections(self) -> list[CollectionInfo]:
+        """In order of name. A collection that could not be opened is left out."""
+        self._check_open()
+        found = []
+        for _, collection in sorted(self._collections.items()):
+            with suppress(NotFoundError):  # deleted meanwhile
+                found.append(collection.info())
+        return found
+
+    def delete_collection(self, name: str) -> None:
+        """Delete a collection and its files, also a damaged one."""
+        with self._lock:
+            self._check_open()
+            if self._unavailable.pop(arguments.collection_name(name), None) is None:
+                self.collection(name)._close(_not_found(name))
+                del self._collections[name]
+            self._folder.files(name).remove()
+
+    def close(self) -> None:
+        """Wait for calls in progress, and release the folder. All writes are already on disk."""
+        with self._lock:
+            if self._closed:
+                return
+            self._closed = True
+            collections, self._collections = self._collections, {}
+            for collection in collections.values():
+                collection._close(UnavailableError("the database is closed", "closed"))
+            self._caretaker.stop()
+            self._pool.shutdown()
+            self._folder.close()
+        atexit.unregister(self.close)
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise UnavailableError("the database is closed", "closed")
+
+    def _adopt(self, name: str, store: Store) -> Collection:
+        ledger = Ledger(name, self._folder.files(name), store)
+        self._collections[name] = Collection(ledger, self._pool, self._threads, self._caretaker)
+        return self._collections[name]
+
+    def _open(self, name: str) -> None:
+        files = self._folder.files(name)
+        try:
+            self._adopt(name, files.open())
+            files.remove_old_generations()
+        except (OrthoplexError, OSError) as error:
+            code = error.code if isinstance(error, UnavailableError) else "collection_damaged"
+            detail = f"the collection {name!r} cannot be opened: {error}"
+            self._unavailable[name] = UnavailableError(detail, code)
+            logger.error("%s", detail)
+
+    def _create(self, name: str, settings: CollectionSettings) -> tuple[Collection, bool]:
+        """The collection, and whether it is new."""
+        with self._lock:
+            self._check_open()
+            if arguments.collection_name(name) in self._collections or name in self._unavailable:
+                existing = self.collection(name)
+                _check_same(name, existing._ledger.settings, settings)
+                return existing, False
+            files = self._folder.files(name)
+            draft = files.draft()
+            try:
+                put_settings(draft, settings)
+                files.publish(draft)
+            except BaseException:
+                files.discard(draft)
+                raise
+            return self._adopt(name, draft), True
+
+
+def _check_same(name: str, has: CollectionSettings, wanted: CollectionSettings) -> None:
+    ours, theirs = has.model_dump(exclude_none=True), wanted.model_dump(exclude_none=True)
+    if differences := [f"{key} {ours[key]}, not {theirs[key]}" for key in ours if ours[key] != theirs[key]]:
+        raise ConflictError(
+            f"the collection {name!r} exists with {'; '.join(differences)}", "collection_exists"
+        )

@@ -1,0 +1,52 @@
+"""The exception tree. `orthoplex_client` raises the same names for the same causes."""
+
+
+class OrthoplexError(Exception):
+    """`code` is stable and meant for programs; `detail` names the cause and the item at fault."""
+
+    code = "internal_error"
+
+    def __init__(self, detail: str, code: str | None = None) -> None:
+        super().__init__(detail)
+        self.detail = detail
+        if code is not None:
+            self.code = code
+
+
+class InvalidRequestError(OrthoplexError, ValueError):
+    """An argument was refused, and nothing was changed."""
+
+    code = "invalid_request"
+
+
+class NotFoundError(OrthoplexError, LookupError):
+    """There is no such collection or point."""
+
+    code = "not_found"
+
+
+class ConflictError(OrthoplexError):
+    """A collection exists with other settings, or another process holds the folder."""
+
+    code = "conflict"
+
+
+class UnavailableError(OrthoplexError):
+    """The database is closed, or a collection's files are damaged or of a newer format."""
+
+    code = "unavailable"
+
+
+class StorageFullError(OrthoplexError):
+    """The disk is full. The write changed nothing, and reads go on."""
+
+    code = "storage_full"
+
+
+def shown(value: object) -> str:
+    """A user's value for a message: quoted, escaped and short."""
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):  # an integer of thousands of digits, or deep nesting
+        return f"a very large {type(value).__name__}"
+    return text if len(text) <= 80 else text[:77] + "..."

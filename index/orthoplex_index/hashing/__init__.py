@@ -1,0 +1,1 @@
+"""From a vector to the buckets that it enters or probes."""

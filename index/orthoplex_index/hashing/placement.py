@@ -1,0 +1,94 @@
+"""The buckets that a stored point enters: in each table its home, then the next best few."""
+
+import numpy as np
+
+from orthoplex_index.hashing.polytopes import Hash, bucket_of, coordinates, group_count
+from orthoplex_index.simd import (
+    LANES,
+    Vector,
+    get,
+    inline,
+    kernel,
+    load16,
+    maximum,
+    minimum,
+    reinterpret,
+    select,
+    splat,
+    store,
+)
+
+MAX_SPILL = 8
+RANK_BITS = 12  # a key is its bucket, then this many bits that sort the best score first
+_VERTEX = 1023  # the low bits of a magnitude are overwritten by its vertex
+
+Four = tuple[Vector, Vector, Vector, Vector]
+
+
+@inline
+def best_vertices(values: np.ndarray, size: int) -> Four:
+    """Each lane's four largest magnitudes, tagged. Positive floats order as their bits do."""
+    first = second = third = fourth = splat(np.int32(0))
+    for index in range(size):
+        bits = reinterpret(load16(values, index * LANES), np.int32)
+        tagged = bits & (0x7FFFFFFF ^ _VERTEX) | bits >> 31 | 2 * index
+        first, tagged = maximum(first, tagged), minimum(first, tagged)
+        second, tagged = maximum(second, tagged), minimum(second, tagged)
+        third, tagged = maximum(third, tagged), minimum(third, tagged)
+        fourth = maximum(fourth, tagged)
+    return first, second, third, fourth
+
+
+@inline
+def _keep_best(best: np.ndarray, spill: int, score: Vector, bucket: Vector) -> None:
+    """Insert into each lane's sorted list. `best` is (2, MAX_SPILL, 16): scores, then buckets."""
+    for place in range(0, spill * LANES, LANES):
+        held_score, held_bucket = load16(best[0], place), load16(best[1], place)
+        wins = score > held_score
+        store(best[0], place, select(wins, score, held_score))
+        store(best[1], place, select(wins, bucket, held_bucket))
+        score, bucket = select(wins, held_score, score), select(wins, held_bucket, bucket)
+
+
+@inline
+def _rank(score: Vector) -> Vector:
+    """A score's logarithm, negated, in RANK_BITS: 128 steps an octave, from 2^16 down to 2^-16."""
+    steps = (reinterpret(score, np.int32) >> 16) - ((127 - 16) << 7)
+    return ((1 << RANK_BITS) - 1) - minimum(maximum(steps, 0), (1 << RANK_BITS) - 1)
+
+
+@kernel
+def place(
+    hash: Hash,
+    rotated: np.ndarray,
+    weights: np.ndarray,
+    buffers: np.ndarray,
+    best: np.ndarray,
+    keys: np.ndarray,
+    first: int,
+) -> None:
+    """Fill `keys[table, first + point]`, (tables, points, spill) uint32, home bucket first.
+
+    `weights` multiply the scores that order a bucket. `buffers` is (2, MAX_SIZE, 16) float32.
+    """
+    spill, values = keys.shape[2], buffers[1]
+    for point in range(len(weights)):
+        for group in range(group_count(hash)):
+            coordinates(hash, rotated[point], 2 * group, buffers[0], values)
+            left = best_vertices(values, hash.polytope_dim)
+            coordinates(hash, rotated[point], 2 * group + 1, buffers[0], values)
+            right = best_vertices(values, hash.polytope_dim)
+            for at in range(0, spill * LANES, LANES):
+                store(best[0], at, splat(np.int32(-1)))
+            for i in range(4):
+                for j in range(min(spill // (i + 1), 4)):  # (i+1)(j+1) - 1 pairs beat this one
+                    score = reinterpret(left[i], np.float32) + reinterpret(right[j], np.float32)
+                    bucket = bucket_of(hash, left[i] & _VERTEX, right[j] & _VERTEX)
+                    _keep_best(best, spill, reinterpret(score, np.int32), bucket)
+            for at in range(0, spill * LANES, LANES):
+                rank = _rank(reinterpret(load16(best[0], at), np.float32) * weights[point])
+                store(best[1], at, load16(best[1], at) << RANK_BITS | rank)
+            for lane in range(min(LANES, hash.tables - group * LANES)):
+                its_keys = keys[group * LANES + lane, first + point]
+                for choice in range(spill):
+                    its_keys[choice] = get(best[1], choice * LANES + lane)

@@ -1,0 +1,176 @@
+"""The state of one open collection: the snapshot that readers use, and every change to it."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from orthoplex_index.crew import Crew
+from orthoplex_index.errors import OrthoplexError, UnavailableError
+from orthoplex_index.metadata import documents
+from orthoplex_index.points.ids import NO_ROW, pack
+from orthoplex_index.points.log import NO_ROWS, NewRows, PointLog
+from orthoplex_index.points.view import Points
+from orthoplex_index.saved_index import load_index
+from orthoplex_index.search.index import Index
+from orthoplex_index.settings import CollectionSettings
+from orthoplex_index.space import Space
+from orthoplex_index.storage.folder import CollectionFiles
+from orthoplex_index.storage.store import Store, damaged
+
+logger = logging.getLogger("orthoplex")
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    """Immutable. `Ledger.pin` hands it out with its store held open, until its `with` ends."""
+
+    points: Points
+    index: Index | None
+
+    def __enter__(self) -> "Snapshot":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.points.store.leave()
+
+
+def put_settings(store: Store, settings: CollectionSettings) -> None:
+    with store.writing() as transaction:
+        transaction.put_record("settings", settings.model_dump())
+
+
+def read_settings(store: Store) -> CollectionSettings:
+    with store.reading() as transaction:
+        if (record := transaction.record("settings")) is None:
+            raise damaged("its settings are missing")
+    return CollectionSettings(**record)
+
+
+class Ledger:
+    """Writers take turns under one lock. Readers take none."""
+
+    def __init__(self, name: str, files: CollectionFiles, store: Store) -> None:
+        self.name = name
+        self.files = files
+        self.last_write = 0.0  # on the monotonic clock
+        self._lock = threading.RLock()
+        self._gone: OrthoplexError | None = None
+        self._load(store)
+
+    def _load(self, store: Store) -> None:
+        try:
+            self.settings = read_settings(store)
+            self.space = Space(self.settings.metric, self.settings.dim)
+            self._log = PointLog(store, self.space)
+            try:
+                index = load_index(store)
+            except UnavailableError as error:
+                logger.warning("the index of %s is damaged and will be rebuilt: %s", self.name, error)
+                index = None
+            self._publish(index)
+        except BaseException:
+            store.close()
+            raise
+
+    def _publish(self, index: Index | None) -> None:
+        points = self._log.points
+        self.snapshot = Snapshot(points, index and index.extended(points, Crew()))
+
+    def pin(self) -> Snapshot:
+        while not (snapshot := self.snapshot).points.store.enter():
+            with self._writing():  # waits out a change of stores, or says why there is none
+                pass
+        return snapshot
+
+    @contextmanager
+    def _writing(self) -> Iterator[Points]:
+        with self._lock:
+            if self._gone is not None:
+                raise type(self._gone)(self._gone.detail, self._gone.code)
+            yield self._log.points
+
+    def _commit(self, new: NewRows | None, dead: np.ndarray = NO_ROWS) -> None:
+        if len(dead) or (new is not None and len(new.serials)):
+            self._log.write(new, dead)
+            self.last_write = time.monotonic()
+            self._publish(self.snapshot.index)
+
+    def upsert(self, ids: list[bytes], vectors: np.ndarray, metadata: list[bytes | None]) -> int:
+        last = {id: number for number, id in enumerate(ids)}
+        if len(last) < len(ids):
+            kept = list(last.values())
+            ids, vectors, metadata = list(last), vectors[kept], [metadata[at] for at in kept]
+        packed = pack(ids)
+        with self._writing() as points:
+            old = points.find(packed)
+            known = old != NO_ROW
+            serials = np.arange(len(ids), dtype=np.int64) + self._log.next_serial
+            serials[known] = points.serials[old[known]]
+            self._commit(NewRows(packed, vectors, metadata, serials), old[known])
+        return len(ids)
+
+    def patch(self, ids: list[bytes], patches: list[bytes | None]) -> int:
+        with self._writing() as points:
+            rows = points.find(pack(ids)).tolist()
+            last = {row: patch for row, patch in zip(rows, patches, strict=True) if row != NO_ROW}
+            dead = np.fromiter(last, np.int32, len(last))
+            new = NewRows.copied_from(points, dead)
+            merged = list(map(documents.patched, new.documents, last.values()))
+            self._commit(replace(new, documents=merged), dead)
+        return len(dead)
+
+    def delete_ids(self, ids: list[bytes]) -> int:
+        with self._writing() as points:
+            rows = points.find(pack(ids))
+            self._commit(None, dead := np.unique(rows[rows != NO_ROW]))
+        return len(dead)
+
+    def delete_matching(self, filter: Any) -> int:
+        with self._writing() as points:
+            self._commit(None, dead := points.select(filter).rows)
+        return len(dead)
+
+    def configure(self, change: Callable[[CollectionSettings], CollectionSettings]) -> None:
+        with self._writing() as points:
+            settings = change(self.settings)
+            put_settings(points.store, settings)
+            self.settings = settings
+
+    def install(self, change: Callable[[Index | None], Index | None]) -> None:
+        """Publish what `change` makes of the current index."""
+        with self._writing():
+            self._publish(change(self.snapshot.index))
+
+    def move_to(self, log: PointLog, index: Index | None, catch_up: Callable[[Points], None]) -> Store:
+        """Make a draft the collection, once `catch_up` has given it the last writes.
+
+        The caller closes the old store, which is returned, when it has let go of its snapshots.
+        """
+        with self._writing() as points:
+            catch_up(points)
+            put_settings(log.points.store, self.settings)
+            log.reserve_serials(self._log.next_serial)
+            self.files.publish(log.points.store)
+            self._log = log
+            self._publish(index)
+        return points.store
+
+    def reopen(self) -> None:
+        """Map the file anew, with more address space. No upkeep job may be running."""
+        with self._writing() as points:
+            points.store.close()
+            self._gone = UnavailableError(f"the collection {self.name} could not be reopened")
+            self._load(self.files.open())
+            self._gone = None
+
+    def close(self, reason: OrthoplexError) -> None:
+        """Refuse all further use with `reason`, and wait for the reads in progress."""
+        with self._lock:
+            self._gone = reason
+        self.snapshot.points.store.close()

@@ -1,0 +1,1 @@
+"""Filters: their grammar, and their evaluation against indexed metadata."""

@@ -1,0 +1,119 @@
+"""The filter grammar. A filter is parsed into a tree of five kinds of node."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from orthoplex_index.errors import InvalidRequestError, shown
+
+MAX_DEPTH = 32
+COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
+
+Scalar = str | int | float | bool | None
+
+
+@dataclass(frozen=True)
+class OneOf:
+    field: str
+    values: tuple[Scalar, ...]
+
+
+@dataclass(frozen=True)
+class Compare:
+    field: str
+    operator: str
+    bound: str | int | float
+
+
+@dataclass(frozen=True)
+class Exists:
+    field: str
+
+
+@dataclass(frozen=True)
+class Not:
+    part: "Filter"
+
+
+@dataclass(frozen=True)
+class Combined:
+    needs_all: bool
+    parts: tuple["Filter", ...]
+
+
+Filter = OneOf | Compare | Exists | Not | Combined
+
+
+def _refusal(where: str, problem: str) -> InvalidRequestError:
+    return InvalidRequestError(f"filter at {shown(where)}: {problem}", "invalid_filter")
+
+
+def parse(given: Any, where: str = "$", depth: int = 0) -> Filter:
+    """Parse a filter that is plain JSON."""
+    if not isinstance(given, dict):
+        raise _refusal(where, f"expected an object, got {shown(given)}")
+    parts: list[Filter] = []
+    for key, value in given.items():
+        inner = f"{where}.{key}"
+        _check_depth(inner, depth)
+        if key in ("$and", "$or"):
+            if not isinstance(value, list) or not value:
+                raise _refusal(inner, "expected a non-empty array of filters")
+            each = (parse(part, f"{inner}[{at}]", depth + 1) for at, part in enumerate(value))
+            parts.append(Combined(key == "$and", tuple(each)))
+        elif key == "$not":
+            parts.append(Not(parse(value, inner, depth + 1)))
+        elif key.startswith("$"):
+            raise _refusal(inner, "expected a field name, $and, $or or $not")
+        else:
+            parts.append(_condition(key, value, inner, depth))
+    return Combined(True, tuple(parts))
+
+
+def _check_depth(where: str, depth: int) -> None:
+    if depth >= MAX_DEPTH:
+        raise _refusal(where, f"nested more than {MAX_DEPTH} deep")
+
+
+def _condition(field: str, given: Any, where: str, depth: int) -> Filter:
+    _check_depth(where, depth)
+    if not isinstance(given, dict):
+        return OneOf(field, (_scalar(given, where),))
+    if not given:
+        raise _refusal(where, "expected a value or at least one operator")
+    parts = (_operator(field, key, value, f"{where}.{key}", depth) for key, value in given.items())
+    return Combined(True, tuple(parts))
+
+
+def _operator(field: str, operator: str, value: Any, where: str, depth: int) -> Filter:
+    if operator in ("$eq", "$ne"):
+        equals = OneOf(field, (_scalar(value, where),))
+        return equals if operator == "$eq" else Not(equals)
+    if operator in ("$in", "$nin"):
+        if not isinstance(value, list):
+            raise _refusal(where, f"expected an array, got {shown(value)}")
+        among = OneOf(field, tuple(_scalar(each, where) for each in value))
+        return among if operator == "$in" else Not(among)
+    if operator in COMPARISONS:
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise _refusal(where, f"expected a number or a string, got {shown(value)}")
+        return Compare(field, operator, value)
+    if operator == "$exists":
+        if not isinstance(value, bool):
+            raise _refusal(where, f"expected true or false, got {shown(value)}")
+        return Exists(field) if value else Not(Exists(field))
+    if operator == "$not":
+        return Not(_condition(field, value, where, depth + 1))
+    hint = "" if operator.startswith("$") else '; reach into an object with a dot, as in "a.b"'
+    raise _refusal(where, f"unknown operator {shown(operator)}{hint}")
+
+
+def _scalar(value: Any, where: str) -> Scalar:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise _refusal(where, "expected a string, number, boolean or null; $in takes several of them")
+
+
+def fields_of(node: Filter) -> set[str]:
+    if isinstance(node, Combined):
+        return set().union(*map(fields_of, node.parts))
+    return fields_of(node.part) if isinstance(node, Not) else {node.field}

@@ -1,0 +1,1 @@
+"""The rows of a collection in memory: vectors, ids, and which rows are alive."""

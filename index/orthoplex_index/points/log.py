@@ -1,0 +1,170 @@
+"""The one writer of a store's rows: it commits a change, then makes the view that shows it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from orthoplex_index.errors import InvalidRequestError
+from orthoplex_index.metadata.fields import FieldIndex
+from orthoplex_index.points.ids import IdList, IdTable, id_list, pack
+from orthoplex_index.points.selection import Selection
+from orthoplex_index.points.vectors import Vectors
+from orthoplex_index.points.view import Points
+from orthoplex_index.simd import handle, with_room
+from orthoplex_index.space import Space
+from orthoplex_index.storage import rows as stored
+from orthoplex_index.storage.rows import Chunk
+from orthoplex_index.storage.store import Store, damaged
+
+MAX_ROWS = 2**31 - 2**16  # row numbers are int32, with room for a vector to overrun
+NO_ROWS = np.empty(0, np.int32)
+
+
+@dataclass(frozen=True)
+class NewRows:
+    ids: IdList
+    vectors: np.ndarray  # (n, width) float32
+    documents: list[bytes | None]
+    serials: np.ndarray  # (n,) int64
+
+    @classmethod
+    def copied_from(cls, points: Points, rows: np.ndarray) -> "NewRows":
+        ids = pack(points.ids.encoded(rows))
+        return cls(ids, points.read_vectors(rows), points.read_documents(rows), points.serials[rows])
+
+    def chunk(self, first: int, start: int, stop: int) -> Chunk:
+        """Our rows from `start` to `stop`, where row 0 is to be the store's row `first`."""
+        bounds = self.ids.bounds[start : stop + 1]
+        return Chunk(
+            first + start,
+            self.vectors[start:stop],
+            self.serials[start:stop],
+            np.diff(bounds).astype(np.uint16),
+            self.ids.data[bounds[0] : bounds[-1]],
+        )
+
+
+class PointLog:
+    """Not thread-safe: callers hold the collection's write lock."""
+
+    def __init__(self, store: Store, space: Space) -> None:
+        self._store = store
+        self._space = space
+        self._block_rows = 1 << stored.block_shift(space.width)
+        with store.reading() as transaction:
+            state = transaction.record("rows") or {"rows": 0, "next_serial": 0}
+            self.next_serial: int = state["next_serial"]
+            chunks = list(stored.read_chunks(transaction, space.width))
+            if sum(len(chunk.serials) for chunk in chunks) != state["rows"]:
+                raise damaged(f"it should have {state['rows']} rows, and some are missing")
+            alive = Selection.of(~stored.read_deleted(transaction, state["rows"]))
+            self.points = self._loaded(chunks, alive, not transaction.is_empty("documents"))
+
+    def _new_block(self) -> np.ndarray:
+        return np.empty((self._block_rows, self._space.width), np.float32)
+
+    def _loaded(self, chunks: list[Chunk], alive: Selection, has_documents: bool) -> Points:
+        whole_blocks = alive.span // self._block_rows
+        if any(len(chunk.serials) != self._block_rows for chunk in chunks[:whole_blocks]):
+            raise damaged("a block of vectors is misshapen")
+        open_block = self._new_block()
+        for chunk in chunks[whole_blocks:]:
+            open_block[chunk.first % self._block_rows :][: len(chunk.serials)] = chunk.vectors
+        blocks = [*(chunk.vectors for chunk in chunks[:whole_blocks]), open_block]
+        handles = np.array([handle(each) for each in blocks], np.int64)
+
+        def joined(part: str, dtype: type) -> np.ndarray:
+            return np.concatenate([np.empty(0, dtype), *(getattr(each, part) for each in chunks)])
+
+        ids = IdTable()
+        ids.extend(id_list(joined("id_lengths", np.uint16), joined("id_bytes", np.uint8)))
+        self._serials = joined("serials", np.int64)
+        space, shift = self._space, stored.block_shift(self._space.width)
+        return Points(
+            space=space,
+            store=self._store,
+            alive=alive,
+            vectors=Vectors(handles, shift, space.width, space.dim, space.code),
+            open_block=open_block,
+            ids=ids,
+            serials=self._serials,
+            fields=FieldIndex(partial(stored.read_document_range, self._store)),
+            has_documents=has_documents,
+        )
+
+    def write(self, new: NewRows | None, dead: np.ndarray = NO_ROWS) -> Points:
+        """Add rows and kill distinct live ones, in one durable transaction."""
+        before = self.points
+        added = 0 if new is None else len(new.serials)
+        if before.rows + added > MAX_ROWS:
+            raise InvalidRequestError(f"a collection holds at most {MAX_ROWS:,} points")
+        next_serial = self.next_serial
+        with self._store.writing() as transaction:
+            if new is not None and added:
+                next_serial = max(next_serial, int(new.serials.max()) + 1)
+                for chunk in self._chunks(new):
+                    stored.put_chunk(transaction, chunk)
+                if any(new.documents):
+                    stored.put_documents(transaction, before.rows, new.documents)
+            if len(dead):
+                stored.put_deleted(transaction, dead)
+            transaction.put_record("rows", {"rows": before.rows + added, "next_serial": next_serial})
+        self.next_serial = next_serial
+        after = before if new is None else self._with_rows(new)
+        self.points = replace(after, alive=before.alive.changed(added, dead))
+        return self.points
+
+    def reserve_serials(self, next_serial: int) -> None:
+        """Never hand out a lower serial, which a scroll's cursor may have passed."""
+        self.next_serial = max(self.next_serial, next_serial)
+        self.write(None)
+
+    def _chunks(self, new: NewRows) -> Iterator[Chunk]:
+        """New rows cut at block boundaries. A block is written whole once, when it fills."""
+        first, count = self.points.rows, len(new.serials)
+        filled = first % self._block_rows
+        for start in range(-filled, count, self._block_rows):
+            stop = start + self._block_rows
+            chunk = new.chunk(first, max(start, 0), min(stop, count))
+            if start < 0 and stop <= count:
+                older = np.arange(first - filled, first, dtype=np.int32)
+                ids = pack(self.points.ids.encoded(older))
+                chunk = Chunk(
+                    first - filled,
+                    np.concatenate([self.points.open_block[:filled], chunk.vectors]),
+                    np.concatenate([self.points.serials[older], chunk.serials]),
+                    np.concatenate([np.diff(ids.bounds).astype(np.uint16), chunk.id_lengths]),
+                    np.concatenate([ids.data, chunk.id_bytes]),
+                )
+            yield chunk
+
+    def _with_rows(self, new: NewRows) -> Points:
+        before = self.points
+        start, stop = before.rows, before.rows + len(new.serials)
+        first_block, last_block = start // self._block_rows, stop // self._block_rows
+        handles, open_block = before.vectors.blocks, before.open_block
+        if last_block > first_block:
+            # Older views share `handles`, and may read a finished block from either place.
+            handles = with_room(handles, first_block + 1, last_block + 1)
+            with self._store.reading() as transaction:
+                first_row = first_block * self._block_rows
+                for chunk in stored.read_chunks(transaction, self._space.width, first_row):
+                    if len(chunk.serials) == self._block_rows:
+                        handles[chunk.first // self._block_rows] = handle(chunk.vectors)
+            open_block = self._new_block()
+            handles[last_block] = handle(open_block)
+        unfinished = max(start, last_block * self._block_rows)
+        filled = slice(unfinished % self._block_rows, stop % self._block_rows)
+        open_block[filled] = new.vectors[unfinished - start :]
+        before.ids.extend(new.ids)
+        self._serials = with_room(self._serials, start, stop)
+        self._serials[start:stop] = new.serials
+        return replace(
+            before,
+            vectors=before.vectors._replace(blocks=handles),
+            open_block=open_block,
+            serials=self._serials[:stop],
+            has_documents=before.has_documents or any(new.documents),
+        )

@@ -1,0 +1,89 @@
+"""The points of a collection at one moment."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import orjson
+
+from orthoplex_index.metadata import documents, filters
+from orthoplex_index.metadata.fields import FieldIndex
+from orthoplex_index.points.ids import NO_ROW, IdList, IdTable
+from orthoplex_index.points.selection import Selection
+from orthoplex_index.points.vectors import Vectors, copy_rows
+from orthoplex_index.space import Space
+from orthoplex_index.storage.rows import read_documents
+from orthoplex_index.storage.store import Store
+
+_REMEMBERED_FILTERS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """A row never changes: a write adds rows at the end and marks others dead.
+
+    So the arrays here are shared with later views, which see longer prefixes of them.
+    Vectors lie in the store's map: use them only between the store's `enter` and `leave`.
+    """
+
+    space: Space
+    store: Store
+    alive: Selection
+    vectors: Vectors
+    open_block: np.ndarray  # the last, unfinished block; held so that its handle stays good
+    ids: IdTable
+    serials: np.ndarray  # by row: the place of its id in scroll order, which upserts keep
+    fields: FieldIndex
+    has_documents: bool
+    _selections: dict[bytes, Selection] = field(default_factory=dict, init=False)
+
+    @property
+    def rows(self) -> int:
+        return self.alive.span
+
+    @property
+    def count(self) -> int:
+        return self.alive.count
+
+    @property
+    def nbytes(self) -> int:
+        unfinished = self.rows % len(self.open_block) * self.open_block[0].nbytes
+        return int(self.ids.nbytes + self.fields.nbytes + self.serials.nbytes + unfinished)
+
+    def find(self, ids: IdList) -> np.ndarray:
+        """The live row of each id, or NO_ROW."""
+        rows = self.ids.latest_rows(ids, self.rows)
+        known = np.flatnonzero(rows != NO_ROW)
+        rows[known[~self.alive.holds(rows[known])]] = NO_ROW
+        return rows
+
+    def select(self, filter: Any) -> Selection:
+        """The live rows that pass a user's filter."""
+        if filter is None:
+            return self.alive
+        text = documents.to_json(filter, "the filter", "invalid_filter")
+        if (selection := self._selections.get(text)) is None:
+            passing = self.fields.matching(filters.parse(orjson.loads(text)), self.rows)
+            if len(self._selections) >= _REMEMBERED_FILTERS:
+                self._selections.clear()
+            selection = self._selections[text] = Selection.of(passing & self.alive.mask())
+        return selection
+
+    def read_vectors(self, rows: np.ndarray) -> np.ndarray:
+        """Copies, in stored form."""
+        out = np.empty((len(rows), self.space.width), np.float32)
+        copy_rows(self.vectors, rows, out)
+        return out
+
+    def read_documents(self, rows: np.ndarray) -> list[bytes | None]:
+        if not self.has_documents:
+            return [None] * len(rows)
+        return read_documents(self.store, rows.tolist())
+
+    @cached_property
+    def scroll_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The live rows in order of their serials, and those serials."""
+        rows = self.alive.rows
+        rows = rows[np.argsort(self.serials[rows], kind="stable")]
+        return rows, self.serials[rows]

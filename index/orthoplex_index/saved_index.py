@@ -1,0 +1,90 @@
+"""An index in LMDB: its arrays, and one record that describes them. See docs/storage.md."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from orthoplex_index.hashing.frame import Frame
+from orthoplex_index.hashing.polytopes import Hash
+from orthoplex_index.search.calibration import Calibration, ScoreCurve, Strategy
+from orthoplex_index.search.index import Fit, Index
+from orthoplex_index.search.model import Model
+from orthoplex_index.simd import zeros
+from orthoplex_index.sketches.records import Sketcher, no_records
+from orthoplex_index.storage.arrays import drop_other_arrays, put_arrays, read_array
+from orthoplex_index.storage.store import Store
+from orthoplex_index.tables.segment import Segment
+
+
+def _fields_of(part: Any) -> dict[str, Any]:
+    if isinstance(part, tuple):
+        return dict(part._asdict())  # type: ignore[attr-defined]
+    return {field.name: getattr(part, field.name) for field in fields(part) if field.init}
+
+
+def save_index(store: Store, index: Index) -> None:
+    """Write the arrays that are new, then switch the record over in one commit."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def described(prefix: str, values: dict[str, Any]) -> dict[str, Any]:
+        for key, value in values.items():
+            if isinstance(value, np.ndarray):
+                name = f"{index.fit.name}/{prefix}/{key}"
+                arrays[name] = value
+                values[key] = {"array": name, "dtype": value.dtype.str, "shape": value.shape}
+        return values
+
+    calibration = _fields_of(index.calibration)
+    record = {
+        "fit": asdict(index.fit),
+        "parameters": index.model.parameters,
+        **{
+            part: described(part, _fields_of(getattr(index.model, part)))
+            for part in ("frame", "hash", "sketcher")
+        },
+        "calibration": calibration | {key: _fields_of(calibration[key]) for key in ("strategy", "curve")},
+        "segments": [
+            described(
+                f"{each.start}-{each.stop}",
+                _fields_of(each) | {"records": index.records[each.start : each.stop]},
+            )
+            for each in index.segments
+        ],
+        "arrays": list(arrays),
+    }
+    with store.reading() as transaction:
+        saved = (transaction.record("index") or {}).get("arrays", [])
+    put_arrays(store, {name: array for name, array in arrays.items() if name not in saved})
+    with store.writing() as transaction:
+        transaction.put_record("index", record)
+        drop_other_arrays(transaction, arrays)
+
+
+def load_index(store: Store) -> Index | None:
+    """The index as it was saved. It has no sketches of the rows that came after its tables."""
+    with store.reading() as transaction:
+        if (record := transaction.record("index")) is None:
+            return None
+
+        def loaded(values: dict[str, Any]) -> dict[str, Any]:
+            return {
+                key: read_array(transaction, value["array"], zeros(tuple(value["shape"]), value["dtype"]))
+                if isinstance(value, dict)
+                else value
+                for key, value in values.items()
+            }
+
+        model = Model(
+            Frame(**loaded(record["frame"])),
+            Hash(**loaded(record["hash"])),
+            Sketcher(**loaded(record["sketcher"])),
+            record["parameters"],
+        )
+        records = no_records(model.sketcher, record["segments"][-1]["stop"])
+        for each in record["segments"]:
+            read_array(transaction, each.pop("records")["array"], records[each["start"] : each["stop"]])
+        segments = tuple(Segment(**loaded(each)) for each in record["segments"])
+    measured = record["calibration"]
+    measured |= {"strategy": Strategy(**measured["strategy"]), "curve": ScoreCurve(**measured["curve"])}
+    return Index(Fit(**record["fit"]), model, Calibration(**measured), records, len(records), segments)

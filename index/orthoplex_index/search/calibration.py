@@ -1,0 +1,108 @@
+"""What calibration measured, and the cheapest effort that it says will deliver a recall."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from orthoplex_index.hashing.probing import MAX_PROBES
+from orthoplex_index.search import costs
+from orthoplex_index.search.knn import Effort
+from orthoplex_index.tables.gather import WHOLE_BUCKET, Reading
+
+RANKS = (1, 3, 10, 30, 100, 300, 1000)  # the values of k at which the tables are measured
+MARGIN_RANKS = (1, 10, 100)  # and the rerank
+MARGINS = (0.0, 0.75, 1.5, 2.25, 3.0, 4.5, 8.0, 20.0)
+TYPICAL_PROBES = 128
+_PREFIX_GROWTH = 0.3
+_FINE_MARGINS = np.interp(np.arange(0, len(MARGINS) - 0.9, 0.25), range(len(MARGINS)), MARGINS)
+_NO_TABLES = Reading(0, 1, 0)
+
+
+class Strategy(NamedTuple):
+    """How buckets are read at TYPICAL_PROBES. More probes go with longer prefixes."""
+
+    prefix: int
+    votes: int
+    leaders: int
+
+    def reading(self, probes: float) -> Reading:
+        growth = probes / TYPICAL_PROBES
+        prefix = min(math.ceil(self.prefix * growth**_PREFIX_GROWTH), WHOLE_BUCKET)
+        return Reading(prefix, self.votes, round(self.leaders * growth))
+
+
+class Plan(NamedTuple):
+    effort: Effort
+    cost: float
+    probes: float
+
+
+class ScoreCurve(NamedTuple):
+    """How many buckets reach a score, for an average query. `probes` rises as `scores` falls."""
+
+    scores: list[float]
+    probes: list[float]
+
+    def threshold(self, probes: float) -> float:
+        return float(np.interp(math.log(probes), np.log(self.probes), self.scores))
+
+
+def _at_rank(ranks: tuple[int, ...], table: list[list[float]], rank: float) -> np.ndarray:
+    """The logarithm of a column of `table`, between the ranks that were measured."""
+    known = np.log(ranks[: len(table[0])])
+    return np.array([np.interp(math.log(rank), known, row) for row in np.log(table)])
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Miss rates are upper confidence bounds. A rung is a number of probes."""
+
+    strategy: Strategy
+    curve: ScoreCurve
+    rungs: list[float]
+    rung_costs: list[float]
+    table_misses: list[list[float]]  # [rung][rank]: true neighbours that are not gathered
+    rerank_misses: list[list[float]]  # [margin][rank]: gathered ones that the rerank passes over
+    reranked: list[list[float]]  # [margin][rank]: exact distances for each hit
+    width: int
+    _plans: dict[tuple[int, float, float], Plan | None] = field(default_factory=dict, init=False)
+
+    def probing(self, probes: float, margin: float) -> Effort:
+        threshold = self.curve.threshold(probes)
+        return Effort(threshold, MAX_PROBES, self.strategy.reading(probes), margin, False)
+
+    def plan(self, k: int, rank: float, miss: float) -> Plan | None:
+        """The cheapest way to miss at most that share of k hits, which stand as far out as `rank`.
+
+        A rank of 0 asks for a scan of sketches, whose cost is left out. None if nothing measured
+        is good enough.
+        """
+        if (key := (k, rank, miss)) not in self._plans:
+            if len(self._plans) > 4096:
+                self._plans.clear()
+            self._plans[key] = plan = self._cheapest(k, rank, miss)
+            return plan
+        return self._plans.get(key)
+
+    def _cheapest(self, k: int, rank: float, miss: float) -> Plan | None:
+        def by_margin(table: list[list[float]]) -> np.ndarray:
+            return np.exp(np.interp(_FINE_MARGINS, MARGINS, _at_rank(MARGIN_RANKS, table, k)))
+
+        left = miss - by_margin(self.rerank_misses)  # for the tables to miss, at each margin
+        cost = costs.FIXED + costs.reranking(k, self.width) * by_margin(self.reranked)
+        if rank == 0:
+            if not (left >= 0).any():
+                return None
+            best = int(np.argmax(left >= 0))
+            return Plan(Effort(0.0, 0, _NO_TABLES, float(_FINE_MARGINS[best]), False), cost[best], 0)
+        if rank > RANKS[len(self.table_misses[0]) - 1]:
+            return None
+        found = -_at_rank(RANKS, self.table_misses, rank)  # rises with the rung
+        wanted = -np.log(np.maximum(left, 1e-12))
+        cost += np.exp(np.interp(wanted, found, np.log(self.rung_costs), right=np.inf))
+        if not np.isfinite(cost[best := int(np.argmin(cost))]):
+            return None
+        probes = math.exp(np.interp(wanted[best], found, np.log(self.rungs)))
+        return Plan(self.probing(probes, float(_FINE_MARGINS[best])), float(cost[best]), probes)

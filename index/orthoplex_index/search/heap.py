@@ -1,0 +1,49 @@
+"""The k nearest so far, as a max-heap in two arrays. Of two equal distances the lower row wins."""
+
+import numpy as np
+
+from orthoplex_index.simd import inline, kernel
+
+
+@inline
+def _farther(distance: float, row: int, other_distance: float, other_row: int) -> bool:
+    return distance > other_distance or (distance == other_distance and row > other_row)
+
+
+@kernel
+def replace_farthest(
+    distances: np.ndarray, rows: np.ndarray, size: int, distance: float, row: int
+) -> None:
+    at = 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size and _farther(
+            distances[child + 1], rows[child + 1], distances[child], rows[child]
+        ):
+            child += 1
+        if not _farther(distances[child], rows[child], distance, row):
+            break
+        distances[at], rows[at] = distances[child], rows[child]
+        at = child
+    distances[at], rows[at] = distance, row
+
+
+@inline
+def clear(distances: np.ndarray, rows: np.ndarray) -> None:
+    for at in range(len(rows)):
+        distances[at], rows[at] = np.inf, -1
+
+
+@inline
+def offer(distances: np.ndarray, rows: np.ndarray, distance: float, row: int) -> None:
+    if _farther(distances[0], rows[0], distance, row):
+        replace_farthest(distances, rows, len(rows), distance, np.int64(row))
+
+
+@kernel
+def sort(distances: np.ndarray, rows: np.ndarray) -> None:
+    """Turn the heap into a list, nearest first. Places never filled come last."""
+    for size in range(len(rows) - 1, 0, -1):
+        distance, row = distances[size], rows[size]
+        distances[size], rows[size] = distances[0], rows[0]
+        replace_farthest(distances, rows, size, distance, np.int64(row))

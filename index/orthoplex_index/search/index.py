@@ -1,0 +1,63 @@
+"""The index at one moment: a model, a sketch of every row, and tables over all but the newest."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from orthoplex_index.crew import Crew
+from orthoplex_index.points.view import Points
+from orthoplex_index.search.calibration import Calibration
+from orthoplex_index.search.knn import Searchable
+from orthoplex_index.search.model import Model
+from orthoplex_index.simd import with_room
+from orthoplex_index.tables.gather import directory
+from orthoplex_index.tables.segment import Segment
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The occasion on which a model was made."""
+
+    name: str
+    settings: dict[str, Any]  # the IndexSettings that the user had given
+    rows: int
+    count: int
+    seconds: float
+
+    def changes(self, points: Points) -> int:
+        """Rows added and rows deleted since."""
+        return 2 * (points.rows - self.rows) + self.count - points.count
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    fit: Fit
+    model: Model
+    calibration: Calibration
+    records: np.ndarray  # sketches; shared with later versions, which fill in more of it
+    sketched: int
+    segments: tuple[Segment, ...]  # oldest and largest first, covering the rows up to `tabled`
+
+    @property
+    def tabled(self) -> int:
+        return self.segments[-1].stop
+
+    @property
+    def nbytes(self) -> int:
+        tables = sum(segment.nbytes for segment in self.segments)
+        return self.model.nbytes + tables + self.records[: self.sketched].nbytes
+
+    @cached_property
+    def searchable(self) -> Searchable:
+        model = self.model
+        return Searchable(model.frame, model.hash, model.sketcher, self.records, directory(self.segments))
+
+    def extended(self, points: Points, crew: Crew) -> "Index":
+        """With sketches of the rows that it lacks."""
+        if points.rows == self.sketched:
+            return self
+        records = with_room(self.records, self.sketched, points.rows)
+        self.model.sketch(points, self.sketched, points.rows, records, crew)
+        return replace(self, records=records, sketched=points.rows)

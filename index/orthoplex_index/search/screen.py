@@ -1,0 +1,107 @@
+"""Exact search for many queries at once.
+
+A float32 matrix product gives a lower bound on every distance, rounding errors included. Only a
+row whose bound could beat a query's k-th distance has its exact distance computed.
+"""
+
+import numpy as np
+
+from orthoplex_index.crew import Crew
+from orthoplex_index.hashing.frame import MAX_LENGTH, Frame
+from orthoplex_index.points.vectors import Vectors, distance, dot_product
+from orthoplex_index.points.view import Points
+from orthoplex_index.search import heap
+from orthoplex_index.search.model import directions_of, projected
+from orthoplex_index.simd import LANES, TILE, kernel, load16, lowest_bit, mask_bits, round_up, tiled
+from orthoplex_index.space import COSINE, DOT
+
+_QUERY_WORDS = 1 << 19  # of the queries that share a pass over the rows
+_ROWS_A_STEP = 128
+_UNIT_ROUNDOFF = 2.0**-24
+
+
+@kernel
+def _offer_promising(
+    vectors: Vectors,
+    rows: np.ndarray,
+    lengths: np.ndarray,
+    cosines: np.ndarray,
+    scale: float,
+    queries: np.ndarray,
+    squared_norms: np.ndarray,
+    terms: np.ndarray,
+    distances: np.ndarray,
+    nearest: np.ndarray,
+) -> None:
+    """`terms` is (2, queries): their lengths, and their k-th distances in the frame's units."""
+    slack = np.float32(2 * (vectors.dim + 32) * _UNIT_ROUNDOFF)
+    for number in range(len(rows)):
+        row, length = rows[number], lengths[number]
+        for first in range(0, len(queries), LANES):
+            cosine, other = load16(cosines[number], first), load16(terms[0], first)
+            if vectors.metric == DOT:
+                bound = (cosine + slack) * other * -length
+            else:
+                bound = (other * other + length * length) * (1 - slack) - cosine * other * (2 * length)
+            promising = mask_bits(bound - 1e-30 <= load16(terms[1], first))
+            if length >= np.float32(MAX_LENGTH):  # its length was clipped, so the bound is void
+                promising = 0xFFFF
+            promising &= (1 << min(LANES, len(queries) - first)) - 1
+            while promising:
+                at = first + lowest_bit(promising)
+                promising &= promising - 1
+                found = distance(vectors, row, queries[at], squared_norms[at])
+                heap.offer(distances[at], nearest[at], found, row)
+                kth = distances[at, 0]
+                if vectors.metric == COSINE:
+                    kth = 2 * kth + 1e-14  # an exact cosine distance has rounding errors too
+                elif vectors.metric != DOT:
+                    kth *= kth
+                terms[1, at] = kth / (scale * scale)
+
+
+def _frame_around(metric: str, queries: np.ndarray) -> Frame:
+    """No query is farther than 1 from its centre."""
+    wide = queries.astype(np.float64)
+    if metric == "cosine":
+        wide /= np.linalg.norm(wide, axis=1, keepdims=True)
+    centre = wide.mean(axis=0).astype(np.float32) * (metric != "dot")
+    radius = float(np.linalg.norm(wide - centre, axis=1).max())
+    return Frame(centre, radius if radius > 1e-20 else 1.0, metric == "cosine")
+
+
+def _screen(
+    points: Points, rows: np.ndarray, queries: np.ndarray, distances: np.ndarray, nearest: np.ndarray, crew: Crew
+) -> None:
+    frame = _frame_around(points.space.metric, queries)
+    directions, lengths = directions_of(frame, queries)
+    tiles = tiled(directions[:, : points.space.dim].T)
+    squared_norms = np.array([dot_product(query, query) for query in queries])
+    terms = np.full((2, round_up(len(queries), LANES)), np.inf, np.float32)
+    terms[0, : len(queries)] = lengths
+    distances[:], nearest[:] = np.inf, -1
+    for start in range(0, len(rows), _ROWS_A_STEP):
+        crew.check()
+        some = rows[start : start + _ROWS_A_STEP]
+        directions, lengths = directions_of(frame, points.read_vectors(some))
+        cosines = projected(directions, tiles)
+        _offer_promising(
+            points.vectors, some, lengths, cosines, frame.scale, queries, squared_norms, terms, distances, nearest
+        )
+    for number in range(len(queries)):
+        heap.sort(distances[number], nearest[number])
+
+
+def screen(
+    points: Points, rows: np.ndarray, queries: np.ndarray, k: int, crew: Crew
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances and rows of the k nearest among `rows`, each (len(queries), k); k <= len(rows)."""
+    distances, nearest = np.empty((len(queries), k)), np.empty((len(queries), k), np.int32)
+    share = round_up(-(-len(queries) // crew.threads), TILE)
+    piece = min(share, round_up(_QUERY_WORDS // points.space.dim, TILE), 1024)
+    crew.split(
+        len(queries),
+        piece,
+        lambda a, b: _screen(points, rows, queries[a:b], distances[a:b], nearest[a:b], crew),
+    )
+    return distances, nearest

@@ -1,0 +1,88 @@
+"""What a user may say about a collection."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from orthoplex_index.errors import InvalidRequestError, shown
+
+Metric = Literal["cosine", "euclidean", "dot"]
+Family = Literal["hadamard", "fast"]
+
+MAX_DIM = 16_384
+MIN_RECALL = 0.5
+DEFAULT_RECALL = 0.95
+
+
+class _Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _from_numpy(cls, value: Any) -> Any:
+        return value.item() if isinstance(value, np.generic) else value
+
+
+class IndexSettings(_Settings):
+    """Expert settings. Each one that is left out is chosen from the data."""
+
+    family: Family | None = Field(None, description="The hash family.")
+    tables: Annotated[int, Field(ge=1, le=128)] | None = Field(
+        None, description="The number of hash tables."
+    )
+    polytope_dim: Annotated[int, Field(ge=8, le=512)] | None = Field(
+        None,
+        description="Coordinates of each of a table's two cross-polytopes: a power of two, D. "
+        "A table has 4D² buckets.",
+    )
+    reduced_dim: Annotated[int, Field(ge=1, le=512)] | None = Field(
+        None, description="The principal axes that are hashed."
+    )
+    spill: Annotated[int, Field(ge=1, le=8)] | None = Field(
+        None, description="The buckets that a point enters in each table."
+    )
+    sketch_bits: Annotated[int, Field(ge=1, le=8)] | None = Field(
+        None, description="Bits for each coordinate of a sketch: 1, 2, 4 or 8."
+    )
+    sketch_dim: Annotated[int, Field(ge=1, le=2048)] | None = Field(
+        None, description="The coordinates of a sketch."
+    )
+    seed: Annotated[int, Field(ge=0, lt=2**63)] | None = Field(
+        None, description="Makes the hash's random choices repeatable."
+    )
+
+    @field_validator("polytope_dim", "sketch_bits")
+    @classmethod
+    def _power_of_two(cls, value: int | None) -> int | None:
+        if value is not None and value & (value - 1):
+            raise ValueError("must be a power of two")
+        return value
+
+
+class CollectionSettings(_Settings):
+    dim: int = Field(ge=1, le=MAX_DIM, description="The length of every vector.")
+    metric: Metric = "cosine"
+    target_recall: float = Field(
+        DEFAULT_RECALL, ge=MIN_RECALL, le=1, description="The recall of a query that names none."
+    )
+    index: IndexSettings = IndexSettings()
+
+    @field_validator("index", mode="before")
+    @classmethod
+    def _from_mapping(cls, value: Any) -> Any:
+        if value is None:
+            return {}
+        return dict(value) if isinstance(value, Mapping) else value
+
+
+def collection_settings(**fields: Any) -> CollectionSettings:
+    try:
+        return CollectionSettings(**fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ".".join(map(str, first["loc"]))
+        raise InvalidRequestError(
+            f"{shown(where)}: {first['msg']}, got {shown(first['input'])}", "invalid_settings"
+        ) from None

@@ -1,0 +1,28 @@
+"""A list of separately allocated arrays that a kernel can index, as a table of their addresses."""
+
+from typing import Any
+
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+
+def handle(array: np.ndarray) -> int:
+    """The number by which `block` finds an array. The caller keeps the array's memory alive."""
+    return int(array.ctypes.data)
+
+
+@intrinsic
+def block(typing: Any, array_handle: Any, element: Any) -> Any:
+    """The flat array behind a handle. Its length is not known: use `get` and the loads."""
+    array = types.Array(element.instance_type, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        view = context.make_array(array)(context, builder)
+        size = cgutils.intp_t(array.dtype.bitwidth // 8)
+        data = builder.inttoptr(values[0], view.data.type)
+        populate_array(view, data, [cgutils.intp_t(0)], [size], size, meminfo=None)
+        return view._getvalue()
+
+    return array(types.int64, element), emit

@@ -1,0 +1,81 @@
+"""Picking the smallest of many values with vector counts: no heap, no sort, few branches."""
+
+import numpy as np
+
+from orthoplex_index.simd.arithmetic import (
+    convert,
+    count_bits,
+    largest,
+    mask_bits,
+    maximum,
+    minimum,
+    select,
+    splat,
+)
+from orthoplex_index.simd.compile import inline, kernel
+from orthoplex_index.simd.memory import load8, load16, store
+from orthoplex_index.simd.vector import LANES
+
+INFINITY = np.float32(np.inf)
+_BISECTIONS = 24
+
+# Row m lists the set bits of the byte m. A look-up is fast everywhere, unlike a compress-store.
+_SET_BITS = np.array(
+    [sorted(range(8), key=lambda bit: not byte >> bit & 1) for byte in range(256)], np.uint8
+)
+
+
+@inline
+def append_positions(out: np.ndarray, count: int, bits: int, base: int) -> int:
+    """Append `base` + each set bit of 16; return the new count. Writes up to 16 elements."""
+    low, high = bits & 255, bits >> 8
+    store(out, count, convert(load8(_SET_BITS, low * 8), np.int32) + base)
+    count += count_bits(low)
+    store(out, count, convert(load8(_SET_BITS, high * 8), np.int32) + (base + 8))
+    return count + count_bits(high)
+
+
+@inline
+def end_values(values: np.ndarray, count: int) -> None:
+    """Pad float32 values to whole vectors, as the functions below need."""
+    store(values, count, splat(INFINITY))
+
+
+@inline
+def count_at_most(values: np.ndarray, count: int, limit: np.float32) -> int:
+    found = 0
+    for start in range(0, count, LANES):
+        found += count_bits(mask_bits(load16(values, start) <= limit))
+    return found
+
+
+@kernel
+def positions_at_most(values: np.ndarray, count: int, limit: np.float32, out: np.ndarray) -> int:
+    """List in `out` the positions of the values up to a finite `limit`; return how many."""
+    found = 0
+    for start in range(0, count, LANES):
+        found = append_positions(out, found, mask_bits(load16(values, start) <= limit), start)
+    return found
+
+
+@kernel
+def rank_limit(values: np.ndarray, count: int, rank: int, slack: int) -> np.float32:
+    """A limit that `rank` to `rank + slack` of the finite values meet; more if they tie."""
+    least, most = splat(INFINITY), splat(-INFINITY)
+    for start in range(0, count, LANES):
+        chunk = load16(values, start)
+        least = minimum(chunk, least)
+        most = maximum(select(chunk < INFINITY, chunk, -INFINITY), most)
+    low, high = -largest(0 - least), largest(most)
+    if rank <= LANES <= count:
+        high = min(high, largest(least))  # each lane's minimum is a value of its own
+    for _ in range(_BISECTIONS if count > rank + slack else 0):
+        middle = np.float32(0.5) * (low + high)
+        found = count_at_most(values, count, middle)
+        if found < rank:
+            low = middle
+        else:
+            high = middle
+            if found <= rank + slack:
+                break
+    return np.float32(high)

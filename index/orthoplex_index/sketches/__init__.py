@@ -1,0 +1,1 @@
+"""Short codes of vectors, and distance estimates from them."""

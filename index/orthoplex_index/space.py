@@ -1,0 +1,99 @@
+"""A collection's vector space: which vectors belong to it, and the form they are kept in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orthoplex_index.errors import InvalidRequestError
+
+COSINE, EUCLIDEAN, DOT = range(3)  # kernels branch on these
+_CODES = {"cosine": COSINE, "euclidean": EUCLIDEAN, "dot": DOT}
+
+# Two vectors of this squared length are as far apart as float32 can say, squared.
+_MAX_SQUARED_NORM = float(np.finfo(np.float32).max) / 4
+
+
+def _refusal(detail: str) -> InvalidRequestError:
+    return InvalidRequestError(detail, "invalid_vector")
+
+
+@dataclass(frozen=True)
+class Space:
+    metric: str
+    dim: int
+
+    @property
+    def code(self) -> int:
+        return _CODES[self.metric]
+
+    @property
+    def width(self) -> int:
+        """The 32-bit words of a stored row."""
+        return self.dim
+
+    def encode(self, vectors: Any) -> np.ndarray:
+        """Users' vectors, checked, as stored rows: (n, width) float32, contiguous, writable."""
+        return self._checked(self._as_matrix(vectors), "vectors[{}]")
+
+    def encode_one(self, vector: Any) -> np.ndarray:
+        """One vector as a (1, width) matrix."""
+        return self._checked(self._as_row(vector, "the vector")[None], "the vector")
+
+    def decode(self, rows: np.ndarray) -> np.ndarray:
+        return rows
+
+    def _as_row(self, vector: Any, label: str) -> np.ndarray:
+        row = _as_numbers(vector)
+        if row is None or row.ndim != 1:
+            raise _refusal(f"{label} must be a flat sequence of numbers")
+        if len(row) != self.dim:
+            raise InvalidRequestError(
+                f"{label} has {len(row)} values, but the collection's dim is {self.dim}",
+                "dimension_mismatch",
+            )
+        return row
+
+    def _as_matrix(self, vectors: Any) -> np.ndarray:
+        matrix = _as_numbers(vectors)
+        if matrix is not None and matrix.shape[1:] == (self.dim,):
+            return matrix
+        if isinstance(vectors, str | bytes) or not np.iterable(vectors):
+            raise _refusal("vectors must be a matrix or a sequence of vectors")
+        rows = [self._as_row(row, f"vectors[{number}]") for number, row in enumerate(vectors)]
+        return np.array(rows).reshape(-1, self.dim)
+
+    def _checked(self, given: np.ndarray, label: str) -> np.ndarray:
+        matrix = given
+        if given.dtype != np.float32 or not given.flags.carray:
+            # A read-only array would compile every kernel a second time, so it is copied too.
+            with np.errstate(over="ignore"):
+                matrix = np.array(given, np.float32, order="C")
+        squared_norms = np.einsum("ij,ij->i", matrix, matrix)
+        plainly_good = (squared_norms > 0) & (squared_norms <= _MAX_SQUARED_NORM)
+        if not plainly_good.all():
+            for number in np.flatnonzero(~plainly_good):
+                self._check_closely(given[number], matrix[number], label.format(number))
+        return matrix
+
+    def _check_closely(self, given: np.ndarray, row: np.ndarray, label: str) -> None:
+        if not (finite := np.isfinite(given)).all():
+            position = int(np.argmin(finite))
+            raise _refusal(f"{label} is not finite: it holds {given[position]} at [{position}]")
+        if np.abs(row).max() > 1:
+            raise _refusal(
+                f"{label} is too long: its distances would overflow float32 "
+                f"(the norm may be at most {_MAX_SQUARED_NORM**0.5:.1e})"
+            )
+        if self.metric == "cosine" and not row.any():
+            raise _refusal(f"{label} is zero in float32, and a zero vector has no cosine distance")
+
+
+def _as_numbers(values: Any) -> np.ndarray | None:
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and all(isinstance(each, int | float) for each in array.flat):
+            array = array.astype(np.float64)  # integers beyond 64 bits, or a column of objects
+    except (ValueError, TypeError, OverflowError):
+        return None
+    return array if array.dtype.kind in "fiub" else None

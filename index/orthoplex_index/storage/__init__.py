@@ -1,0 +1,1 @@
+"""LMDB files and the data folder: the only package that imports lmdb or knows the format."""

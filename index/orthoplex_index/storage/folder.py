@@ -1,0 +1,167 @@
+"""The data folder: its lock, its format version, and the files of each collection."""
+
+import errno
+import fcntl
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError
+from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged
+
+_GENERATION = re.compile(r"\d+\.mdb")
+_COLLECTION = re.compile(r"(?:[a-z0-9_-]|\+[a-z]){1,64}")
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def noticing_full_disk() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise StorageFullError(f"the disk is full: {error.strerror}") from error
+        raise
+
+
+class CollectionFiles:
+    """A collection is its highest-numbered file. A new one is drafted apart and renamed in."""
+
+    def __init__(self, folder: Path, drafts: Path) -> None:
+        self.folder = folder
+        self._drafts = drafts
+
+    def _generations(self) -> list[Path]:
+        found = [path for path in self.folder.glob("*.mdb") if _GENERATION.fullmatch(path.name)]
+        return sorted(found, key=lambda path: int(path.stem))
+
+    def open(self) -> Store:
+        if not (generations := self._generations()):
+            raise damaged("its data file is missing")
+        return Store(generations[-1])
+
+    def draft(self, expected_bytes: int = 0) -> Store:
+        """An empty store, which a crash leaves no trace of until it is published."""
+        with noticing_full_disk():
+            folder = self._drafts / uuid.uuid4().hex
+            folder.mkdir()
+        try:
+            return Store(folder / "1.mdb", create=True, expected_bytes=expected_bytes)
+        except BaseException:
+            shutil.rmtree(folder)
+            raise
+
+    def discard(self, draft: Store) -> None:
+        draft.close()
+        if draft.path.parent.parent == self._drafts:
+            shutil.rmtree(draft.path.parent)
+
+    def publish(self, draft: Store) -> None:
+        """Make a draft the collection, atomically. It stays open."""
+        source = draft.path.parent
+        with noticing_full_disk():
+            if not self.folder.exists():
+                _sync(source)
+                source.rename(self.folder)
+                draft.path = self.folder / draft.path.name
+                _sync(self.folder.parent)
+                return
+            last = max((int(path.stem) for path in self._generations()), default=0)
+            draft.path = draft.path.rename(self.folder / f"{last + 1}.mdb")
+            _sync(self.folder)
+        shutil.rmtree(source, ignore_errors=True)
+
+    def remove_old_generations(self) -> None:
+        for path in self._generations()[:-1]:
+            path.with_name(f"{path.name}-lock").unlink(missing_ok=True)
+            path.unlink()
+
+    def remove(self) -> None:
+        """Remove the collection at a stroke. Open stores go on working until they close."""
+        doomed = self._drafts / uuid.uuid4().hex
+        with noticing_full_disk():
+            self.folder.rename(doomed)
+            _sync(self.folder.parent)
+        shutil.rmtree(doomed)
+
+
+class DataFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self._collections = self.path / "collections"
+        self._drafts = self.path / "orthoplex-drafts"
+        try:
+            self._check_format()
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = self._take_lock()
+            try:
+                self._prepare()
+            except BaseException:
+                self.close()
+                raise
+        except OSError as error:
+            raise UnavailableError(
+                f"cannot use {self.path} as a data folder: {error.strerror}", "folder_unusable"
+            ) from error
+
+    def _check_format(self) -> None:
+        with suppress(FileNotFoundError):
+            text = (self.path / "orthoplex-format").read_bytes().strip()
+            check_format(int(text) if text.isdigit() else None, f"the folder {self.path}")
+
+    def _take_lock(self) -> int:
+        # The system releases a flock when its process dies, however it dies.
+        descriptor = os.open(self.path / "orthoplex-lock", os.O_RDWR | os.O_CREAT, 0o644)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            holder = os.read(descriptor, 20).decode("ascii", "replace").strip() or "unknown"
+            os.close(descriptor)
+            raise ConflictError(
+                f"the data folder {self.path} is locked: it is already in use by process {holder}. "
+                "Stop that process, or reach the data through its server",
+                "folder_locked",
+            ) from None
+        with suppress(OSError):  # the number is a courtesy, which a full disk may refuse
+            os.write(descriptor, f"{os.getpid():<19}\n".encode())
+        return descriptor
+
+    def _prepare(self) -> None:
+        self._collections.mkdir(exist_ok=True)
+        self._drafts.mkdir(exist_ok=True)
+        for leftover in self._drafts.iterdir():
+            shutil.rmtree(leftover, ignore_errors=True)
+        if not (marker := self.path / "orthoplex-format").exists():
+            draft = self._drafts / marker.name
+            draft.write_text(f"{FORMAT_VERSION}\n")
+            _sync(draft)
+            draft.rename(marker)
+            _sync(self.path)
+            _sync(self.path.parent)
+
+    def names(self) -> list[str]:
+        folders = (path.name for path in self._collections.iterdir() if path.is_dir())
+        return sorted(
+            re.sub(r"\+([a-z])", lambda match: match[1].upper(), folder)
+            for folder in folders
+            if _COLLECTION.fullmatch(folder)
+        )
+
+    def files(self, name: str) -> CollectionFiles:
+        # "A" is written "+a", as a file system may ignore case.
+        folder = re.sub(r"[A-Z]", lambda match: "+" + match[0].lower(), name)
+        return CollectionFiles(self._collections / folder, self._drafts)
+
+    def close(self) -> None:
+        os.close(self._lock)

@@ -1,0 +1,214 @@
+"""One LMDB environment: transactions, checksummed values, and a close that waits for readers."""
+
+import errno
+import os
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import lmdb
+import orjson
+from xxhash import xxh3_64_digest
+
+from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError
+
+FORMAT_VERSION = 1
+TABLES = ("records", "vectors", "labels", "documents", "deleted", "arrays")
+
+MIN_MAP_BYTES = 64 << 30  # only address space; 2,000 of these fit in a process
+_LMDB_ENGINE = 0  # 0.9: the binding bundles two engines, whose files differ
+_CHECKSUM_BYTES = 8
+
+Buffer = bytes | memoryview
+
+
+class MapFullError(OrthoplexError):
+    """The file has outgrown its address space; opening it again reserves more."""
+
+
+def damaged(problem: str) -> UnavailableError:
+    return UnavailableError(problem, "collection_damaged")
+
+
+def row_key(row: int) -> bytes:
+    return row.to_bytes(8, "big")
+
+
+def _sealed(key: bytes, *parts: Buffer) -> bytes:
+    value = b"".join(parts)
+    return value + xxh3_64_digest(value, int.from_bytes(key[-8:], "big"))
+
+
+def _opened(key: Buffer, sealed: memoryview) -> memoryview:
+    value = sealed[:-_CHECKSUM_BYTES]
+    if xxh3_64_digest(value, int.from_bytes(key[-8:], "big")) != sealed[-_CHECKSUM_BYTES:]:
+        raise damaged(f"the value under key {bytes(key).hex()} fails its checksum")
+    return value
+
+
+class Transaction:
+    """Values are views of the map, and die with the transaction."""
+
+    def __init__(self, raw: Any, tables: dict[str, Any]) -> None:
+        self._raw = raw
+        self._tables = tables
+
+    def get(self, table: str, key: bytes) -> memoryview | None:
+        sealed = self._raw.get(key, db=self._tables[table])
+        return None if sealed is None else _opened(key, sealed)
+
+    def items(self, table: str, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
+        cursor = self._raw.cursor(self._tables[table])
+        if cursor.set_range(start):
+            for key, sealed in cursor:
+                yield bytes(key), _opened(key, sealed)
+
+    def keys(self, table: str, start: bytes = b"") -> list[bytes]:
+        cursor = self._raw.cursor(self._tables[table])
+        return list(map(bytes, cursor.iternext(values=False))) if cursor.set_range(start) else []
+
+    def is_empty(self, table: str) -> bool:
+        return not self._raw.stat(self._tables[table])["entries"]
+
+    def put(self, table: str, key: bytes, *parts: Buffer) -> None:
+        self._raw.put(key, _sealed(key, *parts), db=self._tables[table])
+
+    def append(self, table: str, items: Iterable[tuple[bytes, bytes]]) -> None:
+        """Add items whose keys rise, and follow every key in the table."""
+        sealed = ((key, _sealed(key, value)) for key, value in items)
+        given, added = self._raw.cursor(self._tables[table]).putmulti(sealed, append=True)
+        if given != added:
+            raise damaged(f"the {table} table holds rows beyond the last one")
+
+    def delete(self, table: str, key: bytes) -> None:
+        self._raw.delete(key, db=self._tables[table])
+
+    def record(self, name: str) -> Any:
+        value = self.get("records", name.encode())
+        return None if value is None else orjson.loads(value)
+
+    def put_record(self, name: str, value: Any) -> None:
+        self.put("records", name.encode(), orjson.dumps(value))
+
+
+class Store:
+    def __init__(self, path: Path, create: bool = False, expected_bytes: int = 0) -> None:
+        self.path = path
+        self._write_lock = threading.Lock()
+        self._readers: list[None] = []  # append and pop are atomic, so readers need no lock
+        self._closed = False
+        with _translated_errors():
+            self._env = _open_environment(path, create, expected_bytes)
+            try:
+                self._tables = self._open_tables(create)
+            except BaseException:
+                self._env.close()
+                raise
+
+    def _open_tables(self, create: bool) -> dict[str, Any]:
+        if not create:
+            self._tables = {"records": self._env.open_db(b"records", create=False)}
+            with self.reading() as transaction:
+                check_format(transaction.record("format"), "the collection")
+            return {name: self._env.open_db(name.encode(), create=False) for name in TABLES}
+        with self._env.begin(write=True) as raw:
+            tables = {name: self._env.open_db(name.encode(), txn=raw) for name in TABLES}
+            Transaction(raw, tables).put_record("format", FORMAT_VERSION)
+        return tables
+
+    @contextmanager
+    def reading(self) -> Iterator[Transaction]:
+        with _translated_errors(), self._env.begin(buffers=True) as raw:
+            yield Transaction(raw, self._tables)
+
+    @contextmanager
+    def writing(self) -> Iterator[Transaction]:
+        """All or nothing, and synced to disk when the block ends."""
+        with (
+            self._write_lock,
+            _translated_errors(),
+            self._env.begin(write=True, buffers=True) as raw,
+        ):
+            yield Transaction(raw, self._tables)
+
+    @property
+    def disk_bytes(self) -> int:
+        info = self._env.info()
+        return int((info["last_pgno"] + 1) * self._env.stat()["psize"])
+
+    @property
+    def used_bytes(self) -> int:
+        """Without the free pages."""
+        with self._env.begin() as raw:
+            stats = [raw.stat(table) for table in self._tables.values()]
+        kinds = ("branch_pages", "leaf_pages", "overflow_pages")
+        return sum(each[kind] * each["psize"] for each in stats for kind in kinds)
+
+    def enter(self) -> bool:
+        """Keep the map in place until `leave`. False if the store is closing."""
+        self._readers.append(None)
+        if self._closed:
+            self._readers.pop()
+            return False
+        return True
+
+    def leave(self) -> None:
+        self._readers.pop()
+
+    def close(self) -> None:
+        self._closed = True
+        while self._readers:
+            time.sleep(0.001)
+        self._env.close()
+
+
+def check_format(version: Any, what: str) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise damaged(f"{what} has no format version")
+    if version > FORMAT_VERSION:
+        raise UnavailableError(
+            f"{what} has format {version}, and this release reads up to format {FORMAT_VERSION}; "
+            "upgrade Orthoplex",
+            "newer_format",
+        )
+
+
+def _open_environment(path: Path, create: bool, expected_bytes: int) -> Any:
+    size = expected_bytes if create else path.stat().st_size
+    if not create and size == 0:
+        raise damaged(f"{path.name} is empty")
+    map_size = max(MIN_MAP_BYTES, 4 * size)
+    while True:
+        try:
+            # No writemap: with it, a full disk is a SIGBUS and not an error.
+            return lmdb.open(
+                os.fspath(path),
+                map_size,
+                subdir=False,
+                mode=0o644,
+                max_dbs=len(TABLES),
+                max_readers=1024,
+                lib_version=_LMDB_ENGINE,
+            )
+        except lmdb.MemoryError:  # the address space is short, by a ulimit or the processor
+            if (map_size := map_size // 4) < max(size, 1 << 20):
+                raise
+
+
+@contextmanager
+def _translated_errors() -> Iterator[None]:
+    try:
+        yield
+    except lmdb.MapFullError:
+        raise MapFullError("the collection has outgrown its address space") from None
+    except (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.NotFoundError) as e:
+        raise damaged(f"LMDB reports: {e}") from e
+    except lmdb.Error as error:
+        # LMDB reports a short write, which is how a disk fills up, as an I/O error.
+        full = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+        if isinstance(error, lmdb.DiskError) or any(os.strerror(e) in str(error) for e in full):
+            raise StorageFullError(f"the disk is full or cannot be written: {error}") from error
+        raise OrthoplexError(f"LMDB reports: {error}") from error

@@ -1,0 +1,79 @@
+"""A segment: all the tables over one range of rows. It is built once and never changed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthoplex_index.hashing.placement import RANK_BITS
+from orthoplex_index.simd import get, inline, kernel, prefetch, put, zeros
+
+_AHEAD = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    start: int
+    stop: int
+    offsets: np.ndarray  # (tables, slots + 1) uint32: where in its table's entries a slot starts
+    entries: np.ndarray  # (tables, points × spill) int32: rows, each slot's best score first
+    leaders: np.ndarray  # int32: the longest vectors, longest first; kept for `dot` alone
+
+    @property
+    def nbytes(self) -> int:
+        return self.offsets.nbytes + self.entries.nbytes + self.leaders.nbytes
+
+
+def empty_tables(tables: int, buckets: int, entries: int) -> tuple[np.ndarray, np.ndarray]:
+    """`offsets` and `entries` to be filled. In a small segment several buckets share a slot."""
+    slots = min(buckets, 1 << entries.bit_length())
+    return zeros((tables, slots + 1), np.uint32), zeros((tables, entries), np.int32)
+
+
+@inline
+def slot_of(bucket: int, slots: int) -> int:
+    # The shift folds the first vertex into the low bits. With a slot for every bucket, it permutes.
+    return (bucket ^ bucket >> 7) & (slots - 1)
+
+
+@inline
+def _starts_from_counts(counts: np.ndarray) -> None:
+    running = 0
+    for at in range(len(counts)):
+        counts[at], running = running, running + counts[at]
+
+
+@kernel
+def _sort_table(
+    keys: np.ndarray, rows: np.ndarray, ranks: np.ndarray, by_rank: np.ndarray, offsets: np.ndarray, entries: np.ndarray
+) -> None:
+    """Two stable counting sorts, by rank and then by slot, so that ties keep the order of rows."""
+    slots, spill, rank_mask = len(offsets) - 1, keys.shape[1], len(ranks) - 1
+    ends = offsets[1:]  # holds each slot's start, which advances to its end as the slot fills
+    for at in range(keys.size):
+        key = np.int64(get(keys, at))
+        slot = slot_of(key >> RANK_BITS, slots)
+        put(ranks, key & rank_mask, get(ranks, key & rank_mask) + 1)
+        put(ends, slot, get(ends, slot) + 1)
+    _starts_from_counts(ranks)
+    _starts_from_counts(ends)
+    for point in range(len(rows)):
+        for at in range(point * spill, (point + 1) * spill):
+            key = np.int64(get(keys, at))
+            place = get(ranks, key & rank_mask)
+            put(by_rank, place, slot_of(key >> RANK_BITS, slots) << 32 | get(rows, point))
+            put(ranks, key & rank_mask, place + 1)
+    for at in range(keys.size):
+        prefetch(ends, get(by_rank, at + 2 * _AHEAD) >> 32)
+        prefetch(entries, get(ends, get(by_rank, at + _AHEAD) >> 32))
+        slot = get(by_rank, at) >> 32
+        place = get(ends, slot)
+        put(entries, place, get(by_rank, at) & 0xFFFFFFFF)
+        put(ends, slot, place + 1)
+
+
+def sort_tables(keys: np.ndarray, rows: np.ndarray, offsets: np.ndarray, entries: np.ndarray) -> None:
+    """Fill some tables from their keys, (tables, len(rows), spill) as `place` makes them."""
+    by_rank = zeros(entries.shape[1] + 2 * _AHEAD, np.int64)
+    for table in range(len(keys)):
+        ranks = np.zeros(1 << RANK_BITS, np.int64)
+        _sort_table(keys[table], rows, ranks, by_rank, offsets[table], entries[table])

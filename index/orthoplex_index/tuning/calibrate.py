@@ -1,0 +1,101 @@
+"""Measures the recall of the tables and of the rerank, on the examples, with confidence margins."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from orthoplex_index.crew import Crew
+from orthoplex_index.points.view import Points
+from orthoplex_index.search import costs
+from orthoplex_index.search.calibration import MARGIN_RANKS, MARGINS, RANKS, Calibration, Strategy
+from orthoplex_index.search.index import Index
+from orthoplex_index.search.knn import RERANKED
+from orthoplex_index.search.planner import search_with
+from orthoplex_index.tuning.examples import DEEP_EXAMPLES, Examples
+from orthoplex_index.tuning.ladder import RUNGS, Ladder
+
+_STANDARD_ERRORS = 1.5  # on each of the two stages
+_BUDGET = 3e7  # cost, for one measurement on a collection of up to 200,000 points
+_NEVER_MISSED = 1e-9
+
+
+def miss_bound(missed: np.ndarray, k: int) -> float:
+    """An upper bound on the mean of the queries' miss rates. Seeing no miss proves only so much."""
+    error = float(missed.std()) / np.sqrt(len(missed))
+    return min(float(missed.mean()) + _STANDARD_ERRORS * error + 1 / (len(missed) * k), 1.0)
+
+
+def _affordable(cost: float, count: int) -> int:
+    return max(int(_BUDGET * max(1, count / 200_000) / cost), DEEP_EXAMPLES)
+
+
+def table_ceiling(count: int, lines: int) -> float:
+    """The cost past which tables lose to a scan of sketches by so much that nobody wants them."""
+    return max(1.2 * costs.sketch_scan(count, lines), 250_000.0)
+
+
+def calibrate_tables(ladder: Ladder, strategy: Strategy, examples: Examples, points: Points, lines: int) -> Calibration:
+    """The rerank's figures are left blank, as if it never missed."""
+    ranks = [rank for rank in RANKS if examples.known_to(rank)]
+    rungs, rung_costs, misses = [], [1.0], []
+    for probes in RUNGS:
+        queries = _affordable(1.4 * rung_costs[-1], points.count)
+        rung = ladder.measure(strategy, probes, costs.per_candidate(lines), queries, ranks[-1])
+        rungs.append(probes)
+        rung_costs.append(max(rung.cost, rung_costs[-1]))
+        missed = [1 - rung.found[: examples.known_to(k), :k].mean(axis=1) for k in ranks]
+        misses.append([miss_bound(*each) for each in zip(missed, ranks, strict=True)])
+        if rung.cost > table_ceiling(points.count, lines) or max(map(np.mean, missed)) < 0.001:
+            break
+    blank = np.ones((len(MARGINS), 1))
+    return Calibration(
+        strategy,
+        ladder.curve,
+        rungs,
+        rung_costs[1:],
+        np.minimum.accumulate(misses).tolist(),  # more probes find all that fewer do
+        (blank * _NEVER_MISSED).tolist(),
+        blank.tolist(),
+        points.space.width,
+    )
+
+
+def _rerank_curve(
+    index: Index, ladder: Ladder, examples: Examples, points: Points, k: int, crew: Crew
+) -> list[tuple[float, float]]:
+    """(miss bound, exact distances for each hit) at each margin, on a realistic set of candidates."""
+    calibration, lines = index.calibration, index.model.sketcher.lines
+    plan = calibration.plan(k, k, 0.04) or calibration.plan(k, 0, 0.04)
+    assert plan is not None  # a blank rerank never misses, so a scan of sketches will do
+    cost = plan.cost if plan.probes else plan.cost + costs.sketch_scan(points.count, lines)
+    size = min(examples.known_to(k), _affordable(cost, points.count))
+    gathered = np.ones(size)
+    if plan.probes:
+        gathered = ladder.measure(calibration.strategy, plan.probes, 0, size, k).found.mean(axis=1)
+
+    curve: list[tuple[float, float]] = []
+    for margin in MARGINS:
+        effort = plan.effort._replace(margin=margin)
+        found = search_with(effort, points, index, points.alive, examples.queries[:size], k, crew, examples.rows)
+        reached = (found.distances <= examples.distances[:size, k - 1 : k]).mean(axis=1)
+        missed = np.maximum(gathered[:size] - reached, 0)
+        depth = float(found.outcomes[:, RERANKED].mean())
+        curve.append((miss_bound(missed, k), max(depth / k, 1)))
+        if not missed.any():
+            break
+        size = min(size, _affordable(cost + 2 * costs.reranking(depth, points.space.width), points.count))
+        crew.check()
+    while len(curve) < len(MARGINS):  # no miss is left to see, and errors' tails fall quickly
+        curve.append((curve[-1][0] / 2, 1.5 * curve[-1][1]))
+    return curve
+
+
+def calibrate_rerank(index: Index, ladder: Ladder, examples: Examples, points: Points, crew: Crew) -> Calibration:
+    ranks = [k for k in MARGIN_RANKS if examples.known_to(k)]
+    curves = np.array([_rerank_curve(index, ladder, examples, points, k, crew) for k in ranks])
+    misses, depths = curves.transpose(2, 1, 0)  # each (margins, ranks)
+    return replace(
+        index.calibration,
+        rerank_misses=np.minimum.accumulate(misses).tolist(),
+        reranked=depths.tolist(),
+    )

@@ -1,0 +1,79 @@
+"""Which upkeep a collection needs next."""
+
+from enum import Enum
+from typing import Any
+
+from orthoplex_index.points.view import Points
+from orthoplex_index.search.index import Index
+from orthoplex_index.tuning.fit import MIN_POINTS
+
+INDEXED_FROM = 2048  # points; fewer are scanned about as fast
+IDLE_SECONDS = 0.5
+_DEAD_SHARE = 0.2
+_FREE_SHARE = 0.3
+_NEGLIGIBLE_BYTES = 256 << 10
+_STALE_SHARE = 0.1
+_REST_A_FIT = 8  # under steady writes, fitting takes at most one part in this many of the time
+_IDLE_TAIL = 256
+_MERGE_RATIO = 3
+
+
+class Job(Enum):
+    COMPACT = "compact"  # copy the live rows to a new file, and fit
+    FIT = "fit"
+    TABLE = "table"  # put the tail into a segment, with the smaller ones before it
+
+
+def wastes_space(points: Points) -> bool:
+    disk = points.store.disk_bytes
+    return disk - points.store.used_bytes > max(_FREE_SHARE * disk, _NEGLIGIBLE_BYTES)
+
+
+def wants_index(points: Points, index: Index | None) -> bool:
+    return points.count >= (INDEXED_FROM if index is None else MIN_POINTS)
+
+
+def next_job(
+    points: Points, index: Index | None, settings: dict[str, Any], idle: float, since_fit: float
+) -> Job | None:
+    """`idle` and `since_fit` are seconds since the last write and since the last fit."""
+    is_idle = idle >= IDLE_SECONDS
+    dead = points.rows - points.count
+    if dead > (_DEAD_SHARE if is_idle else 0.5) * points.rows and (is_idle or dead >= INDEXED_FROM):
+        return Job.COMPACT
+    if index is None:
+        if wants_index(points, index):
+            return Job.FIT
+    elif wants_index(points, index):
+        changes = index.fit.changes(points) / index.fit.count
+        is_rested = is_idle or since_fit >= _REST_A_FIT * index.fit.seconds
+        if settings != index.fit.settings or changes >= 1 or (changes >= _STALE_SHARE and is_rested):
+            return Job.FIT
+        if points.rows - index.tabled >= (_IDLE_TAIL if is_idle else max(2048, points.count // 32)):
+            return Job.TABLE
+    return Job.COMPACT if idle >= settled_after(index) and wastes_space(points) else None
+
+
+def settled_after(index: Index | None) -> float:
+    """The idle seconds after which no more work falls due."""
+    return 4 * IDLE_SECONDS + (index.fit.seconds if index else 0)
+
+
+def is_fresh(points: Points, index: Index | None, settings: dict[str, Any]) -> bool:
+    return index is not None and not index.fit.changes(points) and settings == index.fit.settings
+
+
+def thorough_job(points: Points, index: Index | None, settings: dict[str, Any]) -> Job | None:
+    """What `optimize` has to do."""
+    if points.rows > points.count or wastes_space(points):
+        return Job.COMPACT
+    return Job.FIT if wants_index(points, index) and not is_fresh(points, index, settings) else None
+
+
+def merged_from(index: Index, rows: int) -> int:
+    """How many segments stay as they are when the tail, up to `rows`, goes into tables."""
+    kept, start = len(index.segments), index.tabled
+    while kept and start - index.segments[kept - 1].start <= _MERGE_RATIO * (rows - start):
+        kept -= 1
+        start = index.segments[kept].start
+    return kept

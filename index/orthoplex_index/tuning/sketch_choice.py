@@ -1,0 +1,96 @@
+"""Chooses a sketch's bits and dimensions: many coarse coordinates, or few fine ones."""
+
+import numpy as np
+
+from orthoplex_index.hashing.families import isometry
+from orthoplex_index.hashing.frame import Frame
+from orthoplex_index.points.view import Points
+from orthoplex_index.search import costs
+from orthoplex_index.search.model import directions_of, fill_records, projected
+from orthoplex_index.settings import IndexSettings
+from orthoplex_index.simd import LANES, zeros
+from orthoplex_index.sketches.estimates import estimate, prepare_query
+from orthoplex_index.sketches.quantizers import UNIFORM_STEPS
+from orthoplex_index.sketches.records import Sketcher, capacity, make_sketcher, no_records
+from orthoplex_index.tuning.axes import Axes
+from orthoplex_index.tuning.examples import Examples
+
+MAX_CHOSEN_DIM = 1024
+_QUERIES = 48
+_NEIGHBOURS = 32
+
+
+class SketchTrial:
+    """Predicts the rerank's depth from a sketch's errors on near neighbours."""
+
+    def __init__(self, points: Points, frame: Frame, examples: Examples) -> None:
+        self._space = points.space
+        self._is_dot = points.space.metric == "dot"
+        neighbours = examples.neighbours[:_QUERIES, :_NEIGHBOURS]
+        self._rows = np.arange(neighbours.size, dtype=np.int32).reshape(neighbours.shape)
+        self._points = directions_of(frame, points.read_vectors(neighbours.ravel()))
+        self._queries, lengths = directions_of(frame, examples.queries[:_QUERIES], not self._is_dot)
+        distances, lengths = examples.distances[:_QUERIES] / frame.scale**2, lengths.astype(float)
+        if self._is_dot:
+            self._gains, self._truth = -lengths, distances
+        else:
+            squared = 2 if points.space.metric == "cosine" else examples.distances[:_QUERIES]
+            self._gains, self._truth = -2 * lengths, distances * squared
+
+    def depth(self, sketcher: Sketcher) -> float:
+        records = no_records(sketcher, self._rows.size)
+        fill_records(sketcher, *self._points, self._is_dot, records)
+        places = 8 * len(sketcher.columns) + LANES
+        values, codes = zeros(places, np.float32), zeros(places, np.int8)
+        estimates, depths = np.empty(self._rows.shape[1], np.float32), []
+        queries = projected(self._queries, sketcher.projection)
+        for query, gain, rows, truth in zip(queries, self._gains, self._rows, self._truth, strict=True):
+            weights, _ = prepare_query(sketcher, query, gain, values, codes)
+            estimate(sketcher.bits, records, rows, codes, weights, estimates)
+            reach = truth[9] + 2.2 * np.std(truth[: len(rows)] - estimates)
+            within = np.searchsorted(truth, reach)
+            # Past the neighbours that are known, suppose that their number grows as a square.
+            beyond = (reach - truth[9]) / max(truth[-1] - truth[9], 1e-30)
+            depths.append(min(within * min(max(beyond, 1), 1e3) ** 2, 50 * len(truth)))
+        return float(np.mean(depths))
+
+    def cost(self, sketcher: Sketcher, candidates: float) -> float:
+        depth = max(min(self.depth(sketcher), candidates), 15)
+        unpacking = candidates * sketcher.lines * (0.7 if sketcher.bits <= 2 else 0.0)
+        return (
+            candidates * costs.per_candidate(sketcher.lines)
+            + unpacking
+            + costs.reranking(depth, self._space.width)
+            + costs.MULTIPLY_ADD * sketcher.projection.size
+        )
+
+
+def _shapes(dim: int, given: IndexSettings, lines: int) -> list[tuple[int, int]]:
+    """(bits, coordinates) of the sketches worth trying at that size."""
+    shapes = []
+    for bits in [given.sketch_bits] if given.sketch_bits else UNIFORM_STEPS:
+        coordinates = given.sketch_dim or min(capacity(bits, lines), MAX_CHOSEN_DIM)
+        # Far more coordinates than dimensions is a poor way to spend bits, when there is a choice.
+        if given.sketch_bits or bits == 8 or coordinates < 1.9 * dim:
+            shapes.append((bits, coordinates))
+    return shapes
+
+
+def choose_sketcher(
+    trial: SketchTrial, axes: Axes, given: IndexSettings, candidates: float, rng: np.random.Generator
+) -> tuple[Sketcher, int]:
+    """The sketcher, and its number of coordinates."""
+    dim = len(axes.basis)
+    options: list[tuple[float, Sketcher, int]] = []
+    for lines in (1,) if given.sketch_dim else (1, 2, 4, 8):
+        if options and candidates * costs.per_candidate(lines) > min(each[0] for each in options):
+            break
+        for bits, coordinates in _shapes(dim, given, lines):
+            kept = min(coordinates, axes.basis.shape[1])
+            # The rotation evens out the coordinates' variances, as one quantizer serves them all.
+            projection = axes.basis[:, :kept] @ isometry(rng, kept, coordinates)
+            sketcher = make_sketcher(projection, bits, UNIFORM_STEPS[bits])
+            options.append((trial.cost(sketcher, candidates), sketcher, coordinates))
+        if min(options, key=lambda each: each[0])[1].lines < lines:
+            break
+    return min(options, key=lambda each: each[0])[1:]

@@ -1,0 +1,172 @@
+"""Runs a collection's upkeep: fitting, tabling the tail, compacting. One job at a time."""
+
+import ctypes
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+from orthoplex_index.compaction import Copy
+from orthoplex_index.crew import CancelledError, Crew
+from orthoplex_index.ledger import Ledger, Snapshot
+from orthoplex_index.points.log import PointLog
+from orthoplex_index.points.view import Points
+from orthoplex_index.saved_index import save_index
+from orthoplex_index.search.index import Index
+from orthoplex_index.search.model import build_segment
+from orthoplex_index.storage.store import MapFullError
+from orthoplex_index.tuning import schedule
+from orthoplex_index.tuning.fit import MIN_POINTS, fit_index
+from orthoplex_index.tuning.schedule import Job
+
+Result = TypeVar("Result")
+
+
+def _return_freed_memory() -> None:
+    with suppress(OSError, AttributeError):  # only glibc keeps it, and only glibc has this call
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+class Upkeep:
+    """Jobs work from a snapshot, so reads and writes go on beside them."""
+
+    def __init__(self, ledger: Ledger, pool: ThreadPoolExecutor, threads: int) -> None:
+        self._ledger = ledger
+        self._pool, self._threads = pool, threads
+        self._lock = threading.Lock()
+        self._background: tuple[Job, Points, Crew] | None = None
+        self._crew = Crew()
+        self._stopped = False
+        self._last_fit = time.monotonic()
+
+    def step(self) -> bool:
+        """Do the job that is due, if any, leaving cores for queries. False once all is settled."""
+        if not self._lock.acquire(blocking=False):
+            return True
+        try:
+            if self._stopped:
+                return False
+            now = time.monotonic()
+            idle, settings = now - self._ledger.last_write, self._ledger.settings.index.model_dump()
+            with self._ledger.pin() as snapshot:
+                points, index = snapshot.points, snapshot.index
+                job = schedule.next_job(points, index, settings, idle, now - self._last_fit)
+            if job is None:
+                return idle < schedule.settled_after(index)
+            crew = Crew(self._pool, max(1, self._threads // 2))
+            self._background = job, points, crew
+            with suppress(CancelledError):
+                self._run(job, crew)
+            return True
+        finally:
+            self._background = None
+            self._lock.release()
+
+    def optimize(self) -> None:
+        def needed(snapshot: Snapshot) -> Job | None:
+            settings = self._ledger.settings.index.model_dump()
+            return schedule.thorough_job(snapshot.points, snapshot.index, settings)
+
+        self._run_now(needed)
+
+    def ensure_index(self) -> None:
+        """For a query that insists on the index, in a collection that has none yet."""
+        snapshot = self._ledger.snapshot
+        if snapshot.index is None and snapshot.points.count >= MIN_POINTS:
+            self._run_now(lambda latest: None if latest.index else Job.FIT)
+
+    def _run_now(self, needed: Callable[[Snapshot], Job | None]) -> None:
+        if (background := self._background) is not None:
+            job, points, crew = background
+            with self._ledger.pin() as snapshot:
+                is_wanted = job is needed(snapshot) and points is snapshot.points
+            crew.threads, crew.cancelled = self._threads, crew.cancelled or not is_wanted
+        with self._lock, suppress(CancelledError):
+            with self._ledger.pin() as snapshot:
+                due = needed(snapshot)
+            if due is not None:
+                self._run(due, Crew(self._pool, self._threads))
+
+    def with_room(self, write: Callable[[], Result]) -> Result:
+        """Make a write, giving the file more address space if it needs it."""
+        while True:
+            try:
+                return write()
+            except MapFullError:
+                self._crew.cancelled = True
+                with self._lock:
+                    self._ledger.reopen()
+
+    def stop(self) -> None:
+        """End the job in progress, and start no other."""
+        self._stopped = self._crew.cancelled = True
+        with self._lock:
+            pass
+
+    def _run(self, job: Job, crew: Crew) -> None:
+        self._crew = crew
+        if self._stopped:
+            raise CancelledError
+        jobs = {Job.COMPACT: self._compact, Job.FIT: self._fit, Job.TABLE: self._table}
+        while True:
+            try:
+                return jobs[job](crew)
+            except MapFullError:
+                self._ledger.reopen()
+            finally:
+                _return_freed_memory()
+
+    def _fitted(self, points: Points, crew: Crew) -> Index:
+        index = fit_index(points, self._ledger.settings.index, crew)
+        save_index(points.store, index)
+        self._last_fit = time.monotonic()
+        return index
+
+    def _fit(self, crew: Crew) -> None:
+        with self._ledger.pin() as snapshot:
+            if snapshot.points.count >= MIN_POINTS:
+                index = self._fitted(snapshot.points, crew)
+                # Most of what was written meanwhile is sketched before writers are held up.
+                index = index.extended(self._ledger.snapshot.points, Crew())
+                self._ledger.install(lambda _: index)
+
+    def _table(self, crew: Crew) -> None:
+        with self._ledger.pin() as snapshot:
+            points, index = snapshot.points, snapshot.index
+            assert index is not None
+            kept = index.segments[: schedule.merged_from(index, points.rows)]
+            model, start = index.model, kept[-1].stop if kept else 0
+            spill = model.parameters["spill"]
+            segments = (*kept, build_segment(model.frame, model.hash, spill, points, start, crew))
+            save_index(points.store, replace(index, segments=segments))
+            self._ledger.install(lambda latest: latest and replace(latest, segments=segments))
+
+    def _compact(self, crew: Crew) -> None:
+        ledger = self._ledger
+        with ledger.pin() as snapshot:
+            draft = ledger.files.draft(snapshot.points.store.disk_bytes)
+            try:
+                copy = Copy(PointLog(draft, ledger.space), crew)
+                copy.catch_up(snapshot.points)
+                copied = copy.log.points
+                index = snapshot.index
+                if index is None or copied.rows < snapshot.points.rows or self._is_stale(snapshot):
+                    index = self._fitted(copied, crew) if schedule.wants_index(copied, index) else None
+                else:  # no row has moved, so the index still holds
+                    save_index(draft, index)
+                    index = replace(index, records=index.records[: index.sketched])
+                copy.catch_up(ledger.snapshot.points)
+                index = index and index.extended(copy.log.points, crew)
+                old = ledger.move_to(copy.log, index, copy.catch_up)
+            except BaseException:
+                ledger.files.discard(draft)
+                raise
+        old.close()
+        ledger.files.remove_old_generations()
+
+    def _is_stale(self, snapshot: Snapshot) -> bool:
+        settings = self._ledger.settings.index.model_dump()
+        return not schedule.is_fresh(snapshot.points, snapshot.index, settings)
