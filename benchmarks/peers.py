@@ -124,7 +124,7 @@ class FaissFastScan(Faiss):
         super().__init__(data, f"IVF{self.lists},PQ{codes}x4fs{'r' * residual},RFlat")
 
     def sweeps(self, k: int) -> list[list[Any]]:
-        probes = [p for p in (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)]
+        probes = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
         depths = (2, 4, 8, 16, 32) if k > 1 else (4, 16, 64)
         return [list(product([p for p in probes if p <= self.lists], [d])) for d in depths]
 

@@ -31,7 +31,9 @@ def _lap(clock, totals, stage):
 
 
 @numba.njit(_nrt=False)
-def _timed(index, vectors, scope, effort, scratch, queries, distances, nearest, clock, totals, counts):
+def _timed(
+    index, vectors, scope, effort, scratch, queries, distances, nearest, clock, totals, counts
+):
     k, bits, metric = len(nearest), index.sketcher.bits, vectors.metric
     rows, spare, estimates = scratch.rows[0], scratch.rows[1], scratch.estimates[0]
     _read_clock(_CLOCK, clock.ctypes.data)

@@ -16,7 +16,9 @@ from orthoplex_index.search.knn import CANDIDATES, PROBES
 from orthoplex_index.search.planner import EXACT, Found
 
 
-def _attachments(points: Points, rows: np.ndarray, include: Include) -> tuple[Iterable[Any], Iterable[Any]]:
+def _attachments(
+    points: Points, rows: np.ndarray, include: Include
+) -> tuple[Iterable[Any], Iterable[Any]]:
     """Metadata and vectors. They are read now, while the store is held, but parsed lazily."""
     wants_metadata = include.metadata and points.has_documents
     return (
@@ -64,11 +66,15 @@ def _serial_of(cursor: Any) -> int:
     except ValueError:
         raw = b""
     if len(raw) != 8 or raw[0] > 127:
-        raise InvalidRequestError(f"{shown(cursor)} is not a cursor that scroll gave", "invalid_cursor")
+        raise InvalidRequestError(
+            f"{shown(cursor)} is not a cursor that scroll gave", "invalid_cursor"
+        )
     return int.from_bytes(raw, "big")
 
 
-def scroll_page(points: Points, filter: Any, limit: int, cursor: Any, include: Include) -> ScrollResult:
+def scroll_page(
+    points: Points, filter: Any, limit: int, cursor: Any, include: Include
+) -> ScrollResult:
     """A cursor is the next point's serial, which neither upserts nor compaction change."""
     selection = points.select(filter)
     rows, serials = points.scroll_order

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from tqdm import tqdm
 from orthoplex_index.errors import InvalidRequestError, shown
 
 MAX_ID_BYTES = 256
+_NUMBERS = (int, float, np.integer, np.floating)
+_LARGEST = np.finfo(float).max.item()
 _NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
 
 
@@ -66,8 +68,12 @@ def positive_integer(name: str, value: Any) -> int:
     return int(value)
 
 
+def _is_finite(value: Any) -> bool:
+    return abs(value) <= _LARGEST if isinstance(value, int) else math.isfinite(value)
+
+
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e308:
+    if isinstance(value, bool) or not isinstance(value, _NUMBERS) or not _is_finite(value):
         raise InvalidRequestError(f"{name} must be a finite number, got {shown(value)}")
     if not least <= float(value) <= most:
         bounds = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"

@@ -30,7 +30,12 @@ from orthoplex_index.results import (
 )
 from orthoplex_index.search.planner import Request, find_nearest
 from orthoplex_index.search.radius import find_in_range, find_near
-from orthoplex_index.settings import MIN_RECALL, CollectionSettings, IndexSettings, collection_settings
+from orthoplex_index.settings import (
+    MIN_RECALL,
+    CollectionSettings,
+    IndexSettings,
+    collection_settings,
+)
 from orthoplex_index.tuning.examples import without_self
 from orthoplex_index.upkeep import Upkeep
 
@@ -47,7 +52,9 @@ _ALONE = Crew()
 class Collection:
     """Points of one dimension and metric. Get one from a `Database`; any thread may use it."""
 
-    def __init__(self, ledger: Ledger, pool: ThreadPoolExecutor, threads: int, caretaker: Caretaker) -> None:
+    def __init__(
+        self, ledger: Ledger, pool: ThreadPoolExecutor, threads: int, caretaker: Caretaker
+    ) -> None:
         self._ledger, self._space = ledger, ledger.space
         self._pool, self._threads = pool, threads
         self._upkeep, self._caretaker = Upkeep(ledger, pool, threads), caretaker
@@ -125,10 +132,14 @@ class Collection:
         texts = documents.encode(metadata, len(keys))
         written = 0
         for part in arguments.batches(len(keys), batch_size, progress):
-            written += self._write(partial(self._ledger.upsert, keys[part], rows[part], texts[part]))
+            written += self._write(
+                partial(self._ledger.upsert, keys[part], rows[part], texts[part])
+            )
         return UpsertResult(written)
 
-    def update_metadata(self, ids: Ids, metadata: Iterable[Mapping[str, Any] | None]) -> UpdateResult:
+    def update_metadata(
+        self, ids: Ids, metadata: Iterable[Mapping[str, Any] | None]
+    ) -> UpdateResult:
         """Apply a JSON merge patch to each point's metadata. Unknown ids are passed over."""
         keys = arguments.point_ids(ids)
         if metadata is None:
@@ -159,7 +170,12 @@ class Collection:
             return CountResult(snapshot.points.select(filter).count)
 
     def scroll(
-        self, filter: Filter = None, *, limit: int = 100, cursor: str | None = None, include: Include = None
+        self,
+        filter: Filter = None,
+        *,
+        limit: int = 100,
+        cursor: str | None = None,
+        include: Include = None,
     ) -> ScrollResult:
         """A page of points, oldest id first. Pass its `cursor` for the next; the last has None."""
         limit, parts = arguments.positive_integer("limit", limit), arguments.include(include)
@@ -212,7 +228,9 @@ class Collection:
         """`query` for each row of a matrix, on `threads` threads; by default, on all cores."""
         queries = self._space.encode(vectors)
         request, parts = self._request(k, recall, method, probes), arguments.include(include)
-        wanted = self._threads if threads is None else arguments.positive_integer("threads", threads)
+        wanted = (
+            self._threads if threads is None else arguments.positive_integer("threads", threads)
+        )
         crew = Crew(self._pool, min(wanted, self._threads))
         with self._ledger.pin() as snapshot:
             selection = snapshot.points.select(filter)
@@ -236,7 +254,8 @@ class Collection:
         """
         if self.metric == "dot":
             raise InvalidRequestError(
-                "near needs a true metric, and dot is not one; use range, or cosine", "unsupported_metric"
+                "near needs a true metric, and dot is not one; use range, or cosine",
+                "unsupported_metric",
             )
         query, parts = self._space.encode_one(vector)[0], arguments.include(include)
         radius, c = arguments.number("radius", radius, 0), arguments.number("c", c, 1)
@@ -257,7 +276,7 @@ class Collection:
         filter: Filter = None,
         include: Include = None,
     ) -> RangeResult:
-        """The points within `radius`, nearest first; each is missed with at most that probability."""
+        """The points within `radius`, nearest first. Each may be missed with that probability."""
         query, parts = self._space.encode_one(vector)[0], arguments.include(include)
         radius = arguments.number("radius", radius, -np.inf if self.metric == "dot" else 0)
         limit = arguments.positive_integer("limit", limit)
@@ -277,7 +296,9 @@ class Collection:
     def _request(self, k: int, recall: float | None, method: str, probes: int | None) -> Request:
         request = Request(
             arguments.positive_integer("k", k),
-            self._ledger.settings.target_recall if recall is None else arguments.number("recall", recall, MIN_RECALL, 1),
+            self._ledger.settings.target_recall
+            if recall is None
+            else arguments.number("recall", recall, MIN_RECALL, 1),
             arguments.one_of("method", method, ("auto", "lsh", "exact")),
             None if probes is None else arguments.positive_integer("probes", probes),
         )

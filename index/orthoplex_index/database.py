@@ -35,7 +35,9 @@ class Database:
     """Opens or creates the folder at `path`. `threads` bounds the cores that one job uses."""
 
     def __init__(self, path: str | os.PathLike[str], *, threads: int | None = None) -> None:
-        self._threads = _cores() if threads is None else arguments.positive_integer("threads", threads)
+        self._threads = (
+            _cores() if threads is None else arguments.positive_integer("threads", threads)
+        )
         self._folder = DataFolder(Path(path).expanduser())
         self._pool = ThreadPoolExecutor(self._threads, "orthoplex")
         self._caretaker = Caretaker()
@@ -67,8 +69,24 @@ class Database:
         index: Mapping[str, Any] | None = None,
     ) -> Collection:
         """Create a collection, or return the one that exists with these very settings."""
-        settings = collection_settings(dim=dim, metric=metric, target_recall=target_recall, index=index)
-        return self._create(name, settings)[0]
+        settings = collection_settings(
+            dim=dim, metric=metric, target_recall=target_recall, index=index
+        )
+        with self._lock:
+            self._check_open()
+            if arguments.collection_name(name) in self._collections or name in self._unavailable:
+                existing = self.collection(name)
+                _check_same(name, existing._ledger.settings, settings)
+                return existing
+            files = self._folder.files(name)
+            draft = files.draft()
+            try:
+                put_settings(draft, settings)
+                files.publish(draft)
+            except BaseException:
+                files.discard(draft)
+                raise
+            return self._adopt(name, draft)
 
     def collection(self, name: str) -> Collection:
         if isinstance(name, str) and (found := self._collections.get(name)) is not None:
@@ -130,28 +148,12 @@ class Database:
             self._unavailable[name] = UnavailableError(detail, code)
             logger.error("%s", detail)
 
-    def _create(self, name: str, settings: CollectionSettings) -> tuple[Collection, bool]:
-        """The collection, and whether it is new."""
-        with self._lock:
-            self._check_open()
-            if arguments.collection_name(name) in self._collections or name in self._unavailable:
-                existing = self.collection(name)
-                _check_same(name, existing._ledger.settings, settings)
-                return existing, False
-            files = self._folder.files(name)
-            draft = files.draft()
-            try:
-                put_settings(draft, settings)
-                files.publish(draft)
-            except BaseException:
-                files.discard(draft)
-                raise
-            return self._adopt(name, draft), True
-
 
 def _check_same(name: str, has: CollectionSettings, wanted: CollectionSettings) -> None:
     ours, theirs = has.model_dump(exclude_none=True), wanted.model_dump(exclude_none=True)
-    if differences := [f"{key} {ours[key]}, not {theirs[key]}" for key in ours if ours[key] != theirs[key]]:
+    if differences := [
+        f"{key} {ours[key]}, not {theirs[key]}" for key in ours if ours[key] != theirs[key]
+    ]:
         raise ConflictError(
             f"the collection {name!r} exists with {'; '.join(differences)}", "collection_exists"
         )

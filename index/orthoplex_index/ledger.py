@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from orthoplex_index.crew import Crew
-from orthoplex_index.errors import OrthoplexError, UnavailableError
+from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.log import NO_ROWS, NewRows, PointLog
@@ -71,7 +71,9 @@ class Ledger:
             try:
                 index = load_index(store)
             except UnavailableError as error:
-                logger.warning("the index of %s is damaged and will be rebuilt: %s", self.name, error)
+                logger.warning(
+                    "the index of %s is damaged and will be rebuilt: %s", self.name, error
+                )
                 index = None
             self._publish(index)
         except BaseException:
@@ -147,7 +149,9 @@ class Ledger:
         with self._writing():
             self._publish(change(self.snapshot.index))
 
-    def move_to(self, log: PointLog, index: Index | None, catch_up: Callable[[Points], None]) -> Store:
+    def move_to(
+        self, log: PointLog, index: Index | None, catch_up: Callable[[Points], None]
+    ) -> Store:
         """Make a draft the collection, once `catch_up` has given it the last writes.
 
         The caller closes the old store, which is returned, when it has let go of its snapshots.
@@ -166,8 +170,10 @@ class Ledger:
         with self._writing() as points:
             points.store.close()
             self._gone = UnavailableError(f"the collection {self.name} could not be reopened")
-            self._load(self.files.open())
+            self._load(self.files.open(4 * points.store.map_bytes))
             self._gone = None
+            if self._log.points.store.map_bytes <= points.store.map_bytes:
+                raise StorageFullError("the process has no more address space to map the file in")
 
     def close(self, reason: OrthoplexError) -> None:
         """Refuse all further use with `reason`, and wait for the reads in progress."""

@@ -43,7 +43,8 @@ def save_index(store: Store, index: Index) -> None:
             part: described(part, _fields_of(getattr(index.model, part)))
             for part in ("frame", "hash", "sketcher")
         },
-        "calibration": calibration | {key: _fields_of(calibration[key]) for key in ("strategy", "curve")},
+        "calibration": calibration
+        | {key: _fields_of(calibration[key]) for key in ("strategy", "curve")},
         "segments": [
             described(
                 f"{each.start}-{each.stop}",
@@ -69,7 +70,9 @@ def load_index(store: Store) -> Index | None:
 
         def loaded(values: dict[str, Any]) -> dict[str, Any]:
             return {
-                key: read_array(transaction, value["array"], zeros(tuple(value["shape"]), value["dtype"]))
+                key: read_array(
+                    transaction, value["array"], zeros(tuple(value["shape"]), value["dtype"])
+                )
                 if isinstance(value, dict)
                 else value
                 for key, value in values.items()
@@ -83,8 +86,15 @@ def load_index(store: Store) -> Index | None:
         )
         records = no_records(model.sketcher, record["segments"][-1]["stop"])
         for each in record["segments"]:
-            read_array(transaction, each.pop("records")["array"], records[each["start"] : each["stop"]])
+            read_array(
+                transaction, each.pop("records")["array"], records[each["start"] : each["stop"]]
+            )
         segments = tuple(Segment(**loaded(each)) for each in record["segments"])
     measured = record["calibration"]
-    measured |= {"strategy": Strategy(**measured["strategy"]), "curve": ScoreCurve(**measured["curve"])}
-    return Index(Fit(**record["fit"]), model, Calibration(**measured), records, len(records), segments)
+    measured |= {
+        "strategy": Strategy(**measured["strategy"]),
+        "curve": ScoreCurve(**measured["curve"]),
+    }
+    return Index(
+        Fit(**record["fit"]), model, Calibration(**measured), records, len(records), segments
+    )

@@ -28,29 +28,29 @@ class _Settings(BaseModel):
 class IndexSettings(_Settings):
     """Expert settings. Each one that is left out is chosen from the data."""
 
-    family: Family | None = Field(None, description="The hash family.")
+    family: Family | None = Field(default=None, description="The hash family.")
     tables: Annotated[int, Field(ge=1, le=128)] | None = Field(
-        None, description="The number of hash tables."
+        default=None, description="The number of hash tables."
     )
     polytope_dim: Annotated[int, Field(ge=8, le=512)] | None = Field(
-        None,
+        default=None,
         description="Coordinates of each of a table's two cross-polytopes: a power of two, D. "
         "A table has 4D² buckets.",
     )
     reduced_dim: Annotated[int, Field(ge=1, le=512)] | None = Field(
-        None, description="The principal axes that are hashed."
+        default=None, description="The principal axes that are hashed."
     )
     spill: Annotated[int, Field(ge=1, le=8)] | None = Field(
-        None, description="The buckets that a point enters in each table."
+        default=None, description="The buckets that a point enters in each table."
     )
     sketch_bits: Annotated[int, Field(ge=1, le=8)] | None = Field(
-        None, description="Bits for each coordinate of a sketch: 1, 2, 4 or 8."
+        default=None, description="Bits for each coordinate of a sketch: 1, 2, 4 or 8."
     )
     sketch_dim: Annotated[int, Field(ge=1, le=2048)] | None = Field(
-        None, description="The coordinates of a sketch."
+        default=None, description="The coordinates of a sketch."
     )
     seed: Annotated[int, Field(ge=0, lt=2**63)] | None = Field(
-        None, description="Makes the hash's random choices repeatable."
+        default=None, description="Makes the hash's random choices repeatable."
     )
 
     @field_validator("polytope_dim", "sketch_bits")

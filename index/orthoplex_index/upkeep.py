@@ -147,14 +147,16 @@ class Upkeep:
     def _compact(self, crew: Crew) -> None:
         ledger = self._ledger
         with ledger.pin() as snapshot:
-            draft = ledger.files.draft(snapshot.points.store.disk_bytes)
+            draft = ledger.files.draft(snapshot.points.store.map_bytes)
             try:
                 copy = Copy(PointLog(draft, ledger.space), crew)
                 copy.catch_up(snapshot.points)
                 copied = copy.log.points
                 index = snapshot.index
                 if index is None or copied.rows < snapshot.points.rows or self._is_stale(snapshot):
-                    index = self._fitted(copied, crew) if schedule.wants_index(copied, index) else None
+                    index = (
+                        self._fitted(copied, crew) if schedule.wants_index(copied, index) else None
+                    )
                 else:  # no row has moved, so the index still holds
                     save_index(draft, index)
                     index = replace(index, records=index.records[: index.sketched])

@@ -1,4 +1,4 @@
-"""Hash families. Each draws the random arrays of a `Hash`, and that is all that tells them apart."""
+"""Hash families. Each draws the random arrays of a `Hash`, and differs in nothing else."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,10 +1,10 @@
-"""The first step of hashing and of sketching: a vector as a direction and a length from a centre."""
+"""The first step to a hash or a sketch: a vector as a direction and a length from a centre."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.points.vectors import load_wide, dot_product, wide_zeros
+from orthoplex_index.points.vectors import dot_product, load_wide, wide_zeros
 from orthoplex_index.simd import LANES, convert, kernel, store, total
 
 MAX_LENGTH = 1e15  # so that sums of squared lengths stay finite in float32

@@ -14,13 +14,17 @@ def hadamard_matrix(size: int) -> np.ndarray:
 
 
 @inline
-def _butterfly4(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+def _butterfly4(
+    a: Vector, b: Vector, c: Vector, d: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
     a, b, c, d = a + b, a - b, c + d, c - d
     return a + c, b + d, a - c, b - d
 
 
 @inline
-def _signed4(values: np.ndarray, signs: np.ndarray, at: int) -> tuple[Vector, Vector, Vector, Vector]:
+def _signed4(
+    values: np.ndarray, signs: np.ndarray, at: int
+) -> tuple[Vector, Vector, Vector, Vector]:
     return _butterfly4(
         load16(signs, at * LANES) * get(values, at),
         load16(signs, (at + 1) * LANES) * get(values, at + 1),

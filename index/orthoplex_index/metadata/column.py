@@ -40,7 +40,7 @@ def _elements(value: Any) -> Iterator[Any]:
 
 
 def _number_key(value: int | float) -> tuple[float, int]:
-    """The nearest float and what that leaves over: 64-bit integers compare exactly as such pairs."""
+    """The nearest float and the remainder: 64-bit integers compare exactly as such pairs."""
     rounded = float(value)
     return rounded, value - int(rounded) if isinstance(value, int) else 0
 
@@ -49,7 +49,7 @@ class _Entries:
     """Parallel arrays that only grow. The first holds row numbers."""
 
     def __init__(self, *dtypes: type) -> None:
-        self._buffers = [np.empty(0, dtype) for dtype in (np.int32, *dtypes)]
+        self._buffers: list[np.ndarray] = [np.empty(0, dtype) for dtype in (np.int32, *dtypes)]
         self.arrays = list(self._buffers)
 
     def extend(self, entries: list[tuple[Any, ...]]) -> None:

@@ -30,7 +30,7 @@ class FieldIndex:
     def matching(self, node: Filter, rows: int) -> np.ndarray:
         """(rows,) bool: which rows pass, dead or alive."""
         with self._lock:
-            columns = {name: self._columns.pop(name, None) or Column(name) for name in fields_of(node)}
+            columns = {name: self._columns.pop(name, Column(name)) for name in fields_of(node)}
             self._columns.update(columns)
             for stale in list(self._columns)[:-_KEPT_COLUMNS]:
                 del self._columns[stale]

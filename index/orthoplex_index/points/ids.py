@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.simd import get, inline, kernel, prefetch, put, with_room, zeros
+from orthoplex_index.simd import as_int, get, inline, kernel, prefetch, put, with_room, zeros
 
 NO_ROW = -1
 _SEPARATOR = 0xFF  # never a byte of UTF-8
@@ -46,7 +46,7 @@ def _slot_of(ids: IdList, slots: np.ndarray, seed: int, wanted: IdList, number: 
     for at in range(wanted.bounds[number], wanted.bounds[number + 1]):
         state = (state ^ np.uint64(get(wanted.data, at))) * np.uint64(0x9E3779B97F4A7C15)
         state ^= state >> np.uint64(29)
-    slot = np.int64(state >> np.uint64(8)) & (len(slots) - 1)
+    slot = as_int(state >> np.uint64(8)) & (len(slots) - 1)
     while True:
         row = slots[slot]
         if row == NO_ROW or _same(ids, row, wanted, number):

@@ -32,7 +32,9 @@ class NewRows:
     @classmethod
     def copied_from(cls, points: Points, rows: np.ndarray) -> "NewRows":
         ids = pack(points.ids.encoded(rows))
-        return cls(ids, points.read_vectors(rows), points.read_documents(rows), points.serials[rows])
+        return cls(
+            ids, points.read_vectors(rows), points.read_documents(rows), points.serials[rows]
+        )
 
     def chunk(self, first: int, start: int, stop: int) -> Chunk:
         """Our rows from `start` to `stop`, where row 0 is to be the store's row `first`."""
@@ -110,7 +112,9 @@ class PointLog:
                     stored.put_documents(transaction, before.rows, new.documents)
             if len(dead):
                 stored.put_deleted(transaction, dead)
-            transaction.put_record("rows", {"rows": before.rows + added, "next_serial": next_serial})
+            transaction.put_record(
+                "rows", {"rows": before.rows + added, "next_serial": next_serial}
+            )
         self.next_serial = next_serial
         after = before if new is None else self._with_rows(new)
         self.points = replace(after, alive=before.alive.changed(added, dead))

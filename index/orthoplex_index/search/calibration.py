@@ -96,7 +96,9 @@ class Calibration:
             if not (left >= 0).any():
                 return None
             best = int(np.argmax(left >= 0))
-            return Plan(Effort(0.0, 0, _NO_TABLES, float(_FINE_MARGINS[best]), False), cost[best], 0)
+            return Plan(
+                Effort(0.0, 0, _NO_TABLES, float(_FINE_MARGINS[best]), False), cost[best], 0
+            )
         if rank > RANKS[len(self.table_misses[0]) - 1]:
             return None
         found = -_at_rank(RANKS, self.table_misses, rank)  # rises with the rung

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthoplex_index.points.vectors import Vectors, distance, prefetch_row, dot_product
+from orthoplex_index.points.vectors import Vectors, distance, dot_product, prefetch_row
 from orthoplex_index.search import heap
 from orthoplex_index.simd import inline, kernel
 

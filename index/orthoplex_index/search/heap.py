@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthoplex_index.simd import inline, kernel
+from orthoplex_index.simd import as_int, inline, kernel
 
 
 @inline
@@ -37,7 +37,7 @@ def clear(distances: np.ndarray, rows: np.ndarray) -> None:
 @inline
 def offer(distances: np.ndarray, rows: np.ndarray, distance: float, row: int) -> None:
     if _farther(distances[0], rows[0], distance, row):
-        replace_farthest(distances, rows, len(rows), distance, np.int64(row))
+        replace_farthest(distances, rows, len(rows), distance, as_int(row))
 
 
 @kernel
@@ -46,4 +46,4 @@ def sort(distances: np.ndarray, rows: np.ndarray) -> None:
     for size in range(len(rows) - 1, 0, -1):
         distance, row = distances[size], rows[size]
         distances[size], rows[size] = distances[0], rows[0]
-        replace_farthest(distances, rows, size, distance, np.int64(row))
+        replace_farthest(distances, rows, size, distance, as_int(row))

@@ -52,7 +52,9 @@ class Index:
     @cached_property
     def searchable(self) -> Searchable:
         model = self.model
-        return Searchable(model.frame, model.hash, model.sketcher, self.records, directory(self.segments))
+        return Searchable(
+            model.frame, model.hash, model.sketcher, self.records, directory(self.segments)
+        )
 
     def extended(self, points: Points, crew: Crew) -> "Index":
         """With sketches of the rows that it lacks."""

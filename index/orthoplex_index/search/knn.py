@@ -57,7 +57,9 @@ class Scope(NamedTuple):
 
 
 @inline
-def project(index: Searchable, metric: int, queries: np.ndarray, probing: bool, scratch: Scratch) -> None:
+def project(
+    index: Searchable, metric: int, queries: np.ndarray, probing: bool, scratch: Scratch
+) -> None:
     # For dot, moving every point by the centre changes no order, but moving the query would.
     to_directions(index.frame, queries, metric != DOT, scratch.directions, scratch.lengths)
     reduced, rotated, sketched = scratch.projected[0], scratch.projected[1], scratch.projected[2]
@@ -73,7 +75,9 @@ def probe(hash: Hash, rotated: np.ndarray, effort: Effort, scratch: Scratch) -> 
 
 
 @inline
-def apply_scope(scope: Scope, query: int, gathered: int, rows: np.ndarray, left_out: np.ndarray) -> tuple[int, int]:
+def apply_scope(
+    scope: Scope, query: int, gathered: int, rows: np.ndarray, left_out: np.ndarray
+) -> tuple[int, int]:
     """Move the rows that may not be answers to `left_out`, and add the scanned ones."""
     kept = gathered
     if not scope.is_everything:
@@ -95,7 +99,9 @@ def apply_scope(scope: Scope, query: int, gathered: int, rows: np.ndarray, left_
 
 
 @inline
-def weigh(index: Searchable, metric: int, query: np.ndarray, slot: int, scratch: Scratch) -> tuple[Weights, Units]:
+def weigh(
+    index: Searchable, metric: int, query: np.ndarray, slot: int, scratch: Scratch
+) -> tuple[Weights, Units]:
     """Ready the query in `slot` of the block for `estimate`, and say what an estimate means."""
     length, scale = np.float64(scratch.lengths[slot]), index.frame.scale
     gain = -1.0 if metric == DOT else -2 * length
@@ -138,7 +144,9 @@ def search(
         if effort.most_probes:
             probes = probe(index.hash, scratch.projected[1, slot], effort, scratch)
             outcome[PROBES] = len(probes)
-            gathered, _ = gather_rows(index.segments, probes, effort.reading, scratch.gathering, rows)
+            gathered, _ = gather_rows(
+                index.segments, probes, effort.reading, scratch.gathering, rows
+            )
         count, left_out = apply_scope(scope, number, gathered, rows, spare_rows)
         outcome[CANDIDATES] = count
 
@@ -147,7 +155,14 @@ def search(
         end_values(estimates, count)
         limit = rank_limit(estimates, count, first_round(k), 2 + k // 8)
 
-        estimate(bits, index.records, spare_rows[:left_out], scratch.query_codes, weights, spare_estimates)
+        estimate(
+            bits,
+            index.records,
+            spare_rows[:left_out],
+            scratch.query_codes,
+            weights,
+            spare_estimates,
+        )
         end_values(spare_estimates, left_out)
         outcome[RANK] = k + k * count_at_most(spare_estimates, left_out, limit) // first_round(k)
 

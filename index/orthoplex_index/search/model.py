@@ -19,7 +19,9 @@ _MAX_LEADERS = 1 << 16
 _NO_LEADERS = np.empty(0, np.int32)
 
 
-def directions_of(frame: Frame, vectors: np.ndarray, centred: bool = True) -> tuple[np.ndarray, np.ndarray]:
+def directions_of(
+    frame: Frame, vectors: np.ndarray, centred: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     directions = np.empty((len(vectors), round_up(len(frame.centre), LANES)), np.float32)
     lengths = np.empty(len(vectors), np.float32)
     to_directions(frame, vectors, centred, directions, lengths)
@@ -39,7 +41,9 @@ def rotated_of(hash: Hash, directions: np.ndarray) -> np.ndarray:
     return rotated
 
 
-def fill_keys(hash: Hash, directions: np.ndarray, weights: np.ndarray, keys: np.ndarray, first: int) -> None:
+def fill_keys(
+    hash: Hash, directions: np.ndarray, weights: np.ndarray, keys: np.ndarray, first: int
+) -> None:
     buffers = zeros((2, MAX_SIZE, LANES), np.float32)
     best = zeros((2, MAX_SPILL, LANES), np.int32)
     place(hash, rotated_of(hash, directions), weights, buffers, best, keys, first)
@@ -52,7 +56,9 @@ def fill_records(
     encode(sketcher, projected(directions, sketcher.projection), lengths, not is_dot, values, out)
 
 
-def tables_from_keys(hash: Hash, keys: np.ndarray, rows: np.ndarray, crew: Crew) -> tuple[np.ndarray, np.ndarray]:
+def tables_from_keys(
+    hash: Hash, keys: np.ndarray, rows: np.ndarray, crew: Crew
+) -> tuple[np.ndarray, np.ndarray]:
     offsets, entries = empty_tables(hash.tables, 4 * hash.polytope_dim**2, keys[0].size)
     crew.split(
         hash.tables, 8, lambda a, b: sort_tables(keys[a:b], rows, offsets[a:b], entries[a:b])
@@ -76,7 +82,9 @@ class Model:
         parts = (*self.frame, *self.hash, *self.sketcher)
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
-    def sketch(self, points: Points, start: int, stop: int, records: np.ndarray, crew: Crew) -> None:
+    def sketch(
+        self, points: Points, start: int, stop: int, records: np.ndarray, crew: Crew
+    ) -> None:
         """Fill `records[start:stop]`."""
 
         def work(low: int, high: int) -> None:
@@ -88,7 +96,9 @@ class Model:
         crew.split(stop - start, _ROWS_A_STEP, work)
 
 
-def build_segment(frame: Frame, hash: Hash, spill: int, points: Points, start: int, crew: Crew) -> Segment:
+def build_segment(
+    frame: Frame, hash: Hash, spill: int, points: Points, start: int, crew: Crew
+) -> Segment:
     """Tables over the live rows from `start` on. Merging segments is building one anew."""
     rows = points.alive.rows_from(start)
     keys = zeros((hash.tables, len(rows), spill), np.uint32)

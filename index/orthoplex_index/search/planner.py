@@ -54,7 +54,9 @@ def _coarse(value: float) -> float:
     return float(2 ** (math.ceil(8 * math.log2(value) - 1e-9) / 8))
 
 
-def scan_exactly(points: Points, selection: Selection, queries: np.ndarray, k: int, crew: Crew) -> Found:
+def scan_exactly(
+    points: Points, selection: Selection, queries: np.ndarray, k: int, crew: Crew
+) -> Found:
     found = Found.empty(len(queries), k)
     found.outcomes[:] = (EXACT, selection.count, selection.count, k)
     if k == 0:
@@ -65,14 +67,22 @@ def scan_exactly(points: Points, selection: Selection, queries: np.ndarray, k: i
 
     def work(start: int, stop: int) -> None:
         part = slice(start, stop)
-        scan_each(points.vectors, selection.rows, queries[part], found.distances[part], found.rows[part])
+        scan_each(
+            points.vectors, selection.rows, queries[part], found.distances[part], found.rows[part]
+        )
 
     crew.split(len(queries), -(-len(queries) // crew.threads) or 1, work)
     return found
 
 
 def search_with(
-    effort: Effort, points: Points, index: Index, selection: Selection, queries: np.ndarray, k: int, crew: Crew,
+    effort: Effort,
+    points: Points,
+    index: Index,
+    selection: Selection,
+    queries: np.ndarray,
+    k: int,
+    crew: Crew,
     own_rows: np.ndarray = NO_ROWS,
 ) -> Found:
     found = Found.empty(len(queries), k)
@@ -106,7 +116,9 @@ class Planner:
     it saw, and a query whose neighbourhood was left out goes again with more.
     """
 
-    def __init__(self, points: Points, index: Index, selection: Selection, request: Request, crew: Crew) -> None:
+    def __init__(
+        self, points: Points, index: Index, selection: Selection, request: Request, crew: Crew
+    ) -> None:
         self._points, self._index, self._selection = points, index, selection
         self._request, self._crew = request, crew
         # Calibration has not seen the latest changes, so they buy a margin until the next fit.
@@ -124,7 +136,9 @@ class Planner:
     def _search(self, effort: Effort, queries: np.ndarray) -> Found:
         if self._wary:
             effort = effort._replace(wary=True)
-        return search_with(effort, self._points, self._index, self._selection, queries, self._request.k, self._crew)
+        return search_with(
+            effort, self._points, self._index, self._selection, queries, self._request.k, self._crew
+        )
 
     def _choose(self, rank: float) -> Plan | None:
         """A plan through the tables or over all selected sketches; None for an exact scan."""
@@ -168,11 +182,14 @@ class Planner:
 
 
 def find_nearest(
-    points: Points, index: Index | None, selection: Selection, queries: np.ndarray, request: Request, crew: Crew
+    points: Points,
+    index: Index | None,
+    selection: Selection,
+    queries: np.ndarray,
+    request: Request,
+    crew: Crew,
 ) -> Found:
     wants_exact = request.method == "exact" or (request.recall == 1 and request.probes is None)
     if index is None or wants_exact or request.k in (0, selection.count):
         return scan_exactly(points, selection, queries, request.k, crew)
     return Planner(points, index, selection, request, crew).run(queries)
-
-

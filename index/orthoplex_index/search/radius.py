@@ -26,9 +26,13 @@ def find_near(points: Points, selection: Selection, query: np.ndarray, reach: fl
     return Within(rows[at : at + 1], np.array([distance]), False, 0.0, stats)
 
 
-def find_in_range(points: Points, selection: Selection, query: np.ndarray, radius: float, limit: int) -> Within:
+def find_in_range(
+    points: Points, selection: Selection, query: np.ndarray, radius: float, limit: int
+) -> Within:
     rows = selection.rows
     size = max(min(limit, len(rows)), 1)
     distances, nearest = np.empty(size), np.empty(size, np.int32)
     within = nearest_within(points.vectors, rows, query, radius, distances, nearest)
-    return Within(nearest[:within], distances[:within], within > limit, 0.0, Stats("exact", 0, len(rows)))
+    return Within(
+        nearest[:within], distances[:within], within > limit, 0.0, Stats("exact", 0, len(rows))
+    )

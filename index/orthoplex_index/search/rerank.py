@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.points.vectors import Vectors, distance, prefetch_row, row_of, dot_product
+from orthoplex_index.points.vectors import Vectors, distance, dot_product, prefetch_row, row_of
 from orthoplex_index.search import heap
 from orthoplex_index.simd import inline, kernel, positions_at_most, prefetch, rank_limit
 

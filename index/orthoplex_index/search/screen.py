@@ -42,7 +42,9 @@ def _offer_promising(
             if vectors.metric == DOT:
                 bound = (cosine + slack) * other * -length
             else:
-                bound = (other * other + length * length) * (1 - slack) - cosine * other * (2 * length)
+                bound = (other * other + length * length) * (1 - slack) - cosine * other * (
+                    2 * length
+                )
             promising = mask_bits(bound - 1e-30 <= load16(terms[1], first))
             if length >= np.float32(MAX_LENGTH):  # its length was clipped, so the bound is void
                 promising = 0xFFFF
@@ -71,7 +73,12 @@ def _frame_around(metric: str, queries: np.ndarray) -> Frame:
 
 
 def _screen(
-    points: Points, rows: np.ndarray, queries: np.ndarray, distances: np.ndarray, nearest: np.ndarray, crew: Crew
+    points: Points,
+    rows: np.ndarray,
+    queries: np.ndarray,
+    distances: np.ndarray,
+    nearest: np.ndarray,
+    crew: Crew,
 ) -> None:
     frame = _frame_around(points.space.metric, queries)
     directions, lengths = directions_of(frame, queries)
@@ -86,7 +93,16 @@ def _screen(
         directions, lengths = directions_of(frame, points.read_vectors(some))
         cosines = projected(directions, tiles)
         _offer_promising(
-            points.vectors, some, lengths, cosines, frame.scale, queries, squared_norms, terms, distances, nearest
+            points.vectors,
+            some,
+            lengths,
+            cosines,
+            frame.scale,
+            queries,
+            squared_norms,
+            terms,
+            distances,
+            nearest,
         )
     for number in range(len(queries)):
         heap.sort(distances[number], nearest[number])

@@ -3,6 +3,7 @@
 from orthoplex_index.simd.allocation import CACHE_LINE, aligned, round_up, with_room, zeros
 from orthoplex_index.simd.arithmetic import (
     absolute,
+    as_int,
     convert,
     count_bits,
     join,
@@ -19,11 +20,12 @@ from orthoplex_index.simd.arithmetic import (
     total,
 )
 from orthoplex_index.simd.blocks import block, handle
-from orthoplex_index.simd.compile import cache_folder, inline, kernel, macro
+from orthoplex_index.simd.compile import cache_folder, inline, kernel, macro, target_digest
 from orthoplex_index.simd.matrix import TILE, multiply, tiled, untiled
 from orthoplex_index.simd.memory import (
     gather,
     get,
+    get8,
     get_as,
     load8,
     load16,
@@ -32,6 +34,7 @@ from orthoplex_index.simd.memory import (
     prefetch,
     put,
     store,
+    store_where,
 )
 from orthoplex_index.simd.selection import (
     INFINITY,
@@ -52,6 +55,7 @@ __all__ = [
     "absolute",
     "aligned",
     "append_positions",
+    "as_int",
     "block",
     "cache_folder",
     "convert",
@@ -60,6 +64,7 @@ __all__ = [
     "end_values",
     "gather",
     "get",
+    "get8",
     "get_as",
     "handle",
     "inline",
@@ -87,6 +92,8 @@ __all__ = [
     "select",
     "splat",
     "store",
+    "store_where",
+    "target_digest",
     "tiled",
     "total",
     "untiled",

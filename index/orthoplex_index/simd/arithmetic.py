@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
@@ -16,6 +17,8 @@ from orthoplex_index.simd.vector import (
     operands,
     shuffle,
 )
+
+as_int: Any = np.int64  # a cast; in a kernel, `int` leaves an integer's type as it is
 
 
 @intrinsic

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.registry import cpu_target
 from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -45,6 +46,12 @@ def cache_folder() -> Path:
             return folder
     # The cache holds code, so it never goes to a shared path that others could guess.
     return Path(tempfile.mkdtemp(prefix="orthoplex-kernels-"))
+
+
+def target_digest() -> str:
+    """Stands for the processor, as numba's cache tells one from another."""
+    target = cpu_target.target_context.codegen().magic_tuple()
+    return hashlib.sha256(repr(target).encode()).hexdigest()[:16]
 
 
 def _compiled(function: Function, **options: Any) -> Function:

@@ -1,4 +1,4 @@
-"""Loads and stores. An index counts elements from the start of a C-contiguous array of any shape."""
+"""Loads and stores. An index counts elements from the start of any C-contiguous array."""
 
 from typing import Any
 
@@ -65,6 +65,18 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def store_where(typing: Any, array: Any, index: Any, vector: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = values[2].type
+        pointer = builder.bitcast(_pointer(context, builder, signature, values), whole.as_pointer())
+        arguments = [values[2], pointer, I32(1), values[3]]
+        call_llvm(builder, "masked.store", ir.VoidType(), arguments, whole, pointer.type)
+        return context.get_dummy_value()
+
+    return types.none(array, index, vector, mask), emit
+
+
+@intrinsic
 def gather(typing: Any, array: Any, indices: Any) -> Any:
     """`array.flat[indices]`, for a vector of int32 indices."""
     vector = VectorType(array.dtype, indices.lanes)
@@ -88,6 +100,19 @@ def get(typing: Any, array: Any, index: Any) -> Any:
         return builder.load(_pointer(context, builder, signature, values))
 
     return array.dtype(array, index), emit
+
+
+@intrinsic
+def get8(typing: Any, array: Any, index: Any) -> Any:
+    """Eight elements as a tuple, all loaded before any is used."""
+    eight = types.UniTuple(array.dtype, 8)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _pointer(context, builder, signature, values)
+        elements = [builder.load(builder.gep(first, [I32(offset)])) for offset in range(8)]
+        return context.make_tuple(builder, eight, elements)
+
+    return eight(array, index), emit
 
 
 @intrinsic
@@ -121,7 +146,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, signature, values)
         pointer = builder.bitcast(pointer, ir.IntType(8).as_pointer())
-        read, keep, data = I32(0), I32(3), I32(1)
+        read, keep, data = I32(0), I32(2), I32(1)
         call_llvm(builder, "prefetch", ir.VoidType(), [pointer, read, keep, data], pointer.type)
         return context.get_dummy_value()
 

@@ -51,7 +51,9 @@ def broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Vector
         return value
     empty = context.get_value_type(wanted)(ir.Undefined)
     scalar = context.cast(builder, value, given, wanted.element)
-    return shuffle(builder, builder.insert_element(empty, scalar, I32(0)), empty, [0] * wanted.lanes)
+    return shuffle(
+        builder, builder.insert_element(empty, scalar, I32(0)), empty, [0] * wanted.lanes
+    )
 
 
 def operands(context: Any, builder: Any, given: Any, values: Any) -> tuple[VectorType, list[Any]]:

@@ -29,7 +29,7 @@ from orthoplex_index.simd import (
 )
 from orthoplex_index.sketches.records import Sketcher, spread
 
-_AHEAD = 24
+_AHEAD = 48
 _QUERY_BITS = 4  # against one-bit codes; its error is a fiftieth of theirs
 
 
@@ -87,7 +87,7 @@ def _line_product(bits: int, records: np.ndarray, at: int, query: np.ndarray, li
     sums += popcount(reinterpret(codes, np.int64) & reinterpret(b, np.int64)) << 1
     sums += popcount(reinterpret(codes, np.int64) & reinterpret(c, np.int64)) << 2
     sums -= popcount(reinterpret(codes, np.int64) & reinterpret(d, np.int64)) << 3
-    return np.int32(total(sums))
+    return total(sums)
 
 
 @inline
@@ -117,7 +117,12 @@ def _estimate_rows(
 
 @kernel
 def estimate(
-    bits: int, records: np.ndarray, rows: np.ndarray, query: np.ndarray, weights: Weights, out: np.ndarray
+    bits: int,
+    records: np.ndarray,
+    rows: np.ndarray,
+    query: np.ndarray,
+    weights: Weights,
+    out: np.ndarray,
 ) -> None:
     """Fill `out[:len(rows)]`. The usual shapes get a loop of their own, free of branches."""
     size = records.shape[1]

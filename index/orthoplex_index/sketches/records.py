@@ -83,7 +83,9 @@ def spread(sketcher: Sketcher, projected: np.ndarray, out: np.ndarray) -> np.flo
 
 
 @inline
-def _quantize(sketcher: Sketcher, values: np.ndarray, step: np.float32, record: np.ndarray) -> float:
+def _quantize(
+    sketcher: Sketcher, values: np.ndarray, step: np.float32, record: np.ndarray
+) -> float:
     """Write the codes; return the dot product of the values with their levels, in steps."""
     bits, planes = sketcher.bits, 8 // sketcher.bits
     half = np.float32(1 << bits - 1)

@@ -13,6 +13,8 @@ from pathlib import Path
 from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError
 from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged
 
+DRAFTS = "orthoplex-drafts"  # emptied whenever the folder is opened
+
 _GENERATION = re.compile(r"\d+\.mdb")
 _COLLECTION = re.compile(r"(?:[a-z0-9_-]|\+[a-z]){1,64}")
 
@@ -46,18 +48,18 @@ class CollectionFiles:
         found = [path for path in self.folder.glob("*.mdb") if _GENERATION.fullmatch(path.name)]
         return sorted(found, key=lambda path: int(path.stem))
 
-    def open(self) -> Store:
+    def open(self, map_bytes: int = 0) -> Store:
         if not (generations := self._generations()):
             raise damaged("its data file is missing")
-        return Store(generations[-1])
+        return Store(generations[-1], map_bytes=map_bytes)
 
-    def draft(self, expected_bytes: int = 0) -> Store:
+    def draft(self, map_bytes: int = 0) -> Store:
         """An empty store, which a crash leaves no trace of until it is published."""
         with noticing_full_disk():
             folder = self._drafts / uuid.uuid4().hex
             folder.mkdir()
         try:
-            return Store(folder / "1.mdb", create=True, expected_bytes=expected_bytes)
+            return Store(folder / "1.mdb", create=True, map_bytes=map_bytes)
         except BaseException:
             shutil.rmtree(folder)
             raise
@@ -100,7 +102,7 @@ class DataFolder:
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self._collections = self.path / "collections"
-        self._drafts = self.path / "orthoplex-drafts"
+        self._drafts = self.path / DRAFTS
         try:
             self._check_format()
             self.path.mkdir(parents=True, exist_ok=True)

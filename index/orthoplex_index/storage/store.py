@@ -95,15 +95,16 @@ class Transaction:
 
 
 class Store:
-    def __init__(self, path: Path, create: bool = False, expected_bytes: int = 0) -> None:
+    def __init__(self, path: Path, create: bool = False, map_bytes: int = 0) -> None:
         self.path = path
         self._write_lock = threading.Lock()
         self._readers: list[None] = []  # append and pop are atomic, so readers need no lock
         self._closed = False
         with _translated_errors():
-            self._env = _open_environment(path, create, expected_bytes)
+            self._env = _open_environment(path, create, map_bytes)
             try:
                 self._tables = self._open_tables(create)
+                self.map_bytes = int(self._env.info()["map_size"])
             except BaseException:
                 self._env.close()
                 raise
@@ -176,11 +177,11 @@ def check_format(version: Any, what: str) -> None:
         )
 
 
-def _open_environment(path: Path, create: bool, expected_bytes: int) -> Any:
-    size = expected_bytes if create else path.stat().st_size
+def _open_environment(path: Path, create: bool, map_bytes: int) -> Any:
+    size = 0 if create else path.stat().st_size
     if not create and size == 0:
         raise damaged(f"{path.name} is empty")
-    map_size = max(MIN_MAP_BYTES, 4 * size)
+    map_size = max(MIN_MAP_BYTES, 4 * size, map_bytes)
     while True:
         try:
             # No writemap: with it, a full disk is a SIGBUS and not an error.
@@ -204,7 +205,12 @@ def _translated_errors() -> Iterator[None]:
         yield
     except lmdb.MapFullError:
         raise MapFullError("the collection has outgrown its address space") from None
-    except (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.NotFoundError) as e:
+    except (
+        lmdb.CorruptedError,
+        lmdb.InvalidError,
+        lmdb.PageNotFoundError,
+        lmdb.NotFoundError,
+    ) as e:
         raise damaged(f"LMDB reports: {e}") from e
     except lmdb.Error as error:
         # LMDB reports a short write, which is how a disk fills up, as an I/O error.

@@ -1,18 +1,49 @@
-"""From probes to candidates: the rows in the probed buckets, each once."""
+"""From probes to candidates: the rows in the probed buckets, each once.
+
+Memory latency is the cost here. So the work is cut into loops over flat lists (probes, then cache
+lines, then entries), where every miss is prefetched and no branch depends on a bucket's size.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.hashing.probing import BUCKET_BITS, MAX_PROBES
-from orthoplex_index.simd import LANES, block, get, handle, inline, kernel, prefetch, put, zeros
+from orthoplex_index.hashing.probing import BUCKET_BITS
+from orthoplex_index.simd import (
+    LANES,
+    append_positions,
+    as_int,
+    block,
+    get,
+    get8,
+    handle,
+    inline,
+    kernel,
+    lane_numbers,
+    load16,
+    mask_bits,
+    maximum,
+    minimum,
+    prefetch,
+    put,
+    splat,
+    store,
+    store_where,
+    zeros,
+)
 from orthoplex_index.tables.segment import Segment, slot_of
 
 WHOLE_BUCKET = 2**31 - 1
 MAX_VOTES = 2
-_AHEAD = 12
-_PREFETCHED_ENTRIES = 4 * LANES
+_PROBES_AHEAD = 32
+_LINES_AHEAD = 48
+_LINES = 4096
+_BALLOT = 256
+
+# [floor, tally]: one vote more. A look-up, as LLVM would turn the comparisons into branches.
+_FLOORS = np.arange(256)[:, None]
+_NEXT_TALLY = (np.clip(np.arange(256), _FLOORS, _FLOORS + MAX_VOTES) + 1).astype(np.uint8)
 
 
 class Reading(NamedTuple):
@@ -24,12 +55,19 @@ class Reading(NamedTuple):
 
 
 class GatherBuffers(NamedTuple):
-    tallies: np.ndarray  # uint8 by row: votes above the current floor; the last element is that
-    spans: np.ndarray  # (probes, 2) int64: each probe's first and last entry
+    tallies: np.ndarray  # uint8 by row: a floor plus its votes; the last element is the floor
+    lines: np.ndarray  # (3, lines) int32: a line of entries, and the lanes to take, from and to
+    ballot: np.ndarray  # int32: entries that wait to be tallied, after one vector of slack
+    results: np.ndarray  # uint8: their tallies
 
 
 def gather_buffers(rows: int) -> GatherBuffers:
-    return GatherBuffers(zeros(rows + 1, np.uint8), zeros((MAX_PROBES + 1024, 2), np.int64))
+    return GatherBuffers(
+        zeros(rows + 2, np.uint8),
+        zeros((3, _LINES + _LINES_AHEAD + LANES), np.int32),
+        zeros(_BALLOT + 3 * LANES, np.int32),
+        zeros(_BALLOT + 5 * LANES, np.uint8),
+    )
 
 
 def directory(segments: Sequence[Segment]) -> np.ndarray:
@@ -61,57 +99,110 @@ def _raise_floor(tallies: np.ndarray) -> int:
 
 
 @inline
-def _locate(segment: np.ndarray, probes: np.ndarray, prefix: int, spans: np.ndarray) -> None:
-    """Two passes, so that the cache misses of the first overlap."""
-    offsets, slots, table_size = block(segment[0], np.uint32), segment[1], segment[3]
-    for number in range(len(probes)):
-        probe = get(probes, number)
-        at = (probe >> BUCKET_BITS) * (slots + 1) + slot_of(probe & ((1 << BUCKET_BITS) - 1), slots)
-        prefetch(offsets, at)
-        put(spans, 2 * number, at)
-    for number in range(len(probes)):
-        at, base = get(spans, 2 * number), (get(probes, number) >> BUCKET_BITS) * table_size
-        start, stop = np.int64(get(offsets, at)), np.int64(get(offsets, at + 1))
-        put(spans, 2 * number, base + start)
-        put(spans, 2 * number + 1, base + min(stop, start + prefix))
+def _vote(buffers: GatherBuffers, held: int, votes: int, out: np.ndarray, count: int) -> int:
+    """Tally the rows in the ballot, and append those that this elects.
+
+    Many cloud machines let no load pass a store whose address is not known yet. So rows are
+    loaded eight at a time, ahead of their stores, and no address waits for a tally.
+    """
+    tallies, ballot, results = buffers.tallies, buffers.ballot[LANES:], buffers.results
+    floor = as_int(tallies[-1])
+    store(ballot, held, splat(np.int32(len(tallies) - 2)))  # a row that does not exist
+    for at in range(0, held, 8):
+        for offset, row in enumerate(get8(ballot, at)):
+            tally = get(_NEXT_TALLY, (floor << 8) + get(tallies, row))
+            put(tallies, row, tally)
+            put(results, at + offset, tally)
+    store(results, held, splat(np.uint8(0)))
+    stop = count
+    for at in range(0, held, LANES):
+        stop = append_positions(out, stop, mask_bits(load16(results, at) == floor + votes), at)
+    for at in range(count, stop):
+        put(out, at, get(ballot, get(out, at)))
+    return stop
+
+
+@kernel
+def _read_lines(
+    entries: np.ndarray,
+    listed: int,
+    votes: int,
+    buffers: GatherBuffers,
+    out: np.ndarray,
+    count: int,
+) -> int:
+    lines, firsts, ends = buffers.lines[0], buffers.lines[1], buffers.lines[2]
+    for number in range(min(_LINES_AHEAD, listed)):
+        prefetch(entries, get(lines, number) * LANES)
+    held = 0
+    for number in range(listed):
+        prefetch(entries, get(lines, min(number + _LINES_AHEAD, listed - 1)) * LANES)
+        first, line = get(firsts, number), load16(entries, get(lines, number) * LANES)
+        store_where(buffers.ballot, LANES + held - first, line, lane_numbers() >= first)
+        held += get(ends, number) - first
+        if held >= _BALLOT or number == listed - 1:
+            count, held = _vote(buffers, held, votes, out, count), 0
+    return count
 
 
 @inline
-def _prefetch_span(entries: np.ndarray, spans: np.ndarray, number: int) -> None:
-    start, last = get(spans, 2 * number), get(spans, 2 * number + 1) - 1
-    for offset in range(0, _PREFETCHED_ENTRIES, LANES):  # a fixed count has no branch to mispredict
-        prefetch(entries, min(start + offset, last))
+def _slot_position(probe: int, slots: int) -> int:
+    return (probe >> BUCKET_BITS) * (slots + 1) + slot_of(probe & ((1 << BUCKET_BITS) - 1), slots)
+
+
+@inline
+def _gather_segment(
+    segment: np.ndarray,
+    probes: np.ndarray,
+    reading: Reading,
+    buffers: GatherBuffers,
+    out: np.ndarray,
+    count: int,
+) -> tuple[int, int]:
+    offsets, slots = block(segment[0], np.uint32), segment[1]
+    entries, table_size = block(segment[2], np.int32), segment[3]
+    for number in range(min(_PROBES_AHEAD, len(probes))):
+        prefetch(offsets, _slot_position(get(probes, number), slots))
+    listed = read = 0
+    for number in range(len(probes)):
+        ahead = get(probes, min(number + _PROBES_AHEAD, len(probes) - 1))
+        prefetch(offsets, _slot_position(ahead, slots))
+        at = _slot_position(get(probes, number), slots)
+        size = min(as_int(get(offsets, at + 1) - get(offsets, at)), reading.prefix)
+        start = (get(probes, number) >> BUCKET_BITS) * table_size + get(offsets, at)
+        read += size
+        while size > 0:  # once, for a bucket of up to sixteen lines
+            first = start & LANES - 1
+            taken = min(size, LANES * LANES - first)
+            store(buffers.lines[0], listed, lane_numbers() + (start >> 4))
+            store(buffers.lines[1], listed, maximum(first - lane_numbers() * LANES, 0))
+            store(buffers.lines[2], listed, minimum(first + taken - lane_numbers() * LANES, LANES))
+            listed += (first + taken + LANES - 1) >> 4
+            start, size = start + taken, size - taken
+            if listed >= _LINES:
+                count, listed = _read_lines(entries, listed, reading.votes, buffers, out, count), 0
+    return _read_lines(entries, listed, reading.votes, buffers, out, count), read
 
 
 @kernel
 def gather_rows(
-    segments: np.ndarray, probes: np.ndarray, reading: Reading, buffers: GatherBuffers, out: np.ndarray
+    segments: np.ndarray,
+    probes: np.ndarray,
+    reading: Reading,
+    buffers: GatherBuffers,
+    out: np.ndarray,
 ) -> tuple[int, int]:
     """List the candidates in `out`; return how many there are, and how many entries were read."""
-    tallies, spans = buffers.tallies, buffers.spans
-    floor = _raise_floor(tallies)
-    elected = floor + reading.votes
+    floor = _raise_floor(buffers.tallies)
     count = read = 0
     for segment in segments:
         leaders = block(segment[4], np.int32)
         for at in range(min(reading.leaders, segment[5])):
-            put(tallies, get(leaders, at), elected)
+            put(buffers.tallies, get(leaders, at), floor + reading.votes)
             put(out, count, get(leaders, at))
             count += 1
-        entries = block(segment[2], np.int32)
-        _locate(segment, probes, reading.prefix, spans)
-        for number in range(min(_AHEAD, len(probes))):
-            _prefetch_span(entries, spans, number)
-        for number in range(len(probes)):
-            _prefetch_span(entries, spans, number + _AHEAD)
-            start, stop = get(spans, 2 * number), get(spans, 2 * number + 1)
-            read += stop - start
-            for at in range(start, stop):
-                row = get(entries, at)
-                tally = min(max(np.int64(get(tallies, row)), floor), elected) + 1
-                put(tallies, row, tally)
-                put(out, count, row)
-                count += tally == elected
+        count, entries = _gather_segment(segment, probes, reading, buffers, out, count)
+        read += entries
     return count, read
 
 

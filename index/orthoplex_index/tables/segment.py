@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthoplex_index.hashing.placement import RANK_BITS
-from orthoplex_index.simd import get, inline, kernel, prefetch, put, zeros
+from orthoplex_index.simd import as_int, get, inline, kernel, prefetch, put, zeros
 
 _AHEAD = 16
 
@@ -44,13 +44,18 @@ def _starts_from_counts(counts: np.ndarray) -> None:
 
 @kernel
 def _sort_table(
-    keys: np.ndarray, rows: np.ndarray, ranks: np.ndarray, by_rank: np.ndarray, offsets: np.ndarray, entries: np.ndarray
+    keys: np.ndarray,
+    rows: np.ndarray,
+    ranks: np.ndarray,
+    by_rank: np.ndarray,
+    offsets: np.ndarray,
+    entries: np.ndarray,
 ) -> None:
     """Two stable counting sorts, by rank and then by slot, so that ties keep the order of rows."""
     slots, spill, rank_mask = len(offsets) - 1, keys.shape[1], len(ranks) - 1
     ends = offsets[1:]  # holds each slot's start, which advances to its end as the slot fills
     for at in range(keys.size):
-        key = np.int64(get(keys, at))
+        key = as_int(get(keys, at))
         slot = slot_of(key >> RANK_BITS, slots)
         put(ranks, key & rank_mask, get(ranks, key & rank_mask) + 1)
         put(ends, slot, get(ends, slot) + 1)
@@ -58,7 +63,7 @@ def _sort_table(
     _starts_from_counts(ends)
     for point in range(len(rows)):
         for at in range(point * spill, (point + 1) * spill):
-            key = np.int64(get(keys, at))
+            key = as_int(get(keys, at))
             place = get(ranks, key & rank_mask)
             put(by_rank, place, slot_of(key >> RANK_BITS, slots) << 32 | get(rows, point))
             put(ranks, key & rank_mask, place + 1)
@@ -71,7 +76,9 @@ def _sort_table(
         put(ends, slot, place + 1)
 
 
-def sort_tables(keys: np.ndarray, rows: np.ndarray, offsets: np.ndarray, entries: np.ndarray) -> None:
+def sort_tables(
+    keys: np.ndarray, rows: np.ndarray, offsets: np.ndarray, entries: np.ndarray
+) -> None:
     """Fill some tables from their keys, (tables, len(rows), spill) as `place` makes them."""
     by_rank = zeros(entries.shape[1] + 2 * _AHEAD, np.int64)
     for table in range(len(keys)):

@@ -35,7 +35,9 @@ def fit_frame(sample: np.ndarray, spherical: bool) -> Frame:
     return Frame(centre, max(float(np.median(gaps)), float(gaps[usual].mean()), 1e-30), spherical)
 
 
-def fit_axes(frame: Frame, sample: np.ndarray, count: int, is_dot: bool, rng: np.random.Generator) -> Axes:
+def fit_axes(
+    frame: Frame, sample: np.ndarray, count: int, is_dot: bool, rng: np.random.Generator
+) -> Axes:
     dim = len(frame.centre)
     directions, lengths = directions_of(frame, sample)
     spread = directions[:, :dim] * np.minimum(lengths, 4)[:, None]

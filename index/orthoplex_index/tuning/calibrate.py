@@ -34,7 +34,9 @@ def table_ceiling(count: int, lines: int) -> float:
     return max(1.2 * costs.sketch_scan(count, lines), 250_000.0)
 
 
-def calibrate_tables(ladder: Ladder, strategy: Strategy, examples: Examples, points: Points, lines: int) -> Calibration:
+def calibrate_tables(
+    ladder: Ladder, strategy: Strategy, examples: Examples, points: Points, lines: int
+) -> Calibration:
     """The rerank's figures are left blank, as if it never missed."""
     ranks = [rank for rank in RANKS if examples.known_to(rank)]
     rungs, rung_costs, misses = [], [1.0], []
@@ -63,7 +65,7 @@ def calibrate_tables(ladder: Ladder, strategy: Strategy, examples: Examples, poi
 def _rerank_curve(
     index: Index, ladder: Ladder, examples: Examples, points: Points, k: int, crew: Crew
 ) -> list[tuple[float, float]]:
-    """(miss bound, exact distances for each hit) at each margin, on a realistic set of candidates."""
+    """(miss bound, exact distances for each hit) at each margin, on realistic candidates."""
     calibration, lines = index.calibration, index.model.sketcher.lines
     plan = calibration.plan(k, k, 0.04) or calibration.plan(k, 0, 0.04)
     assert plan is not None  # a blank rerank never misses, so a scan of sketches will do
@@ -76,21 +78,27 @@ def _rerank_curve(
     curve: list[tuple[float, float]] = []
     for margin in MARGINS:
         effort = plan.effort._replace(margin=margin)
-        found = search_with(effort, points, index, points.alive, examples.queries[:size], k, crew, examples.rows)
+        found = search_with(
+            effort, points, index, points.alive, examples.queries[:size], k, crew, examples.rows
+        )
         reached = (found.distances <= examples.distances[:size, k - 1 : k]).mean(axis=1)
         missed = np.maximum(gathered[:size] - reached, 0)
         depth = float(found.outcomes[:, RERANKED].mean())
         curve.append((miss_bound(missed, k), max(depth / k, 1)))
         if not missed.any():
             break
-        size = min(size, _affordable(cost + 2 * costs.reranking(depth, points.space.width), points.count))
+        size = min(
+            size, _affordable(cost + 2 * costs.reranking(depth, points.space.width), points.count)
+        )
         crew.check()
     while len(curve) < len(MARGINS):  # no miss is left to see, and errors' tails fall quickly
         curve.append((curve[-1][0] / 2, 1.5 * curve[-1][1]))
     return curve
 
 
-def calibrate_rerank(index: Index, ladder: Ladder, examples: Examples, points: Points, crew: Crew) -> Calibration:
+def calibrate_rerank(
+    index: Index, ladder: Ladder, examples: Examples, points: Points, crew: Crew
+) -> Calibration:
     ranks = [k for k in MARGIN_RANKS if examples.known_to(k)]
     curves = np.array([_rerank_curve(index, ladder, examples, points, k, crew) for k in ranks])
     misses, depths = curves.transpose(2, 1, 0)  # each (margins, ranks)

@@ -28,7 +28,9 @@ class Examples:
         return int(np.count_nonzero(self.neighbours[:, rank - 1] >= 0))
 
 
-def without_self(own_rows: np.ndarray, rows: np.ndarray, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def without_self(
+    own_rows: np.ndarray, rows: np.ndarray, distances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Drop from each result its own row, or the last if that is not there."""
     dropped = rows == own_rows[:, None]
     dropped[~dropped.any(axis=1), -1] = True
@@ -45,5 +47,7 @@ def draw_examples(points: Points, rng: np.random.Generator, crew: Crew) -> Examp
     parts = (slice(DEEP_EXAMPLES), depth), (slice(DEEP_EXAMPLES, None), min(SHALLOW_DEPTH, depth))
     for part, k in parts:
         found = scan_exactly(points, points.alive, queries[part], k + 1, crew)
-        neighbours[part, :k], distances[part, :k] = without_self(rows[part], found.rows, found.distances)
+        neighbours[part, :k], distances[part, :k] = without_self(
+            rows[part], found.rows, found.distances
+        )
     return Examples(rows, queries, neighbours, distances)

@@ -13,7 +13,13 @@ from orthoplex_index.search import costs
 from orthoplex_index.search.calibration import ScoreCurve, Strategy
 from orthoplex_index.search.scratch import scratch_for
 from orthoplex_index.simd import LANES, kernel, zeros
-from orthoplex_index.tables.gather import GatherBuffers, Reading, directory, gather_rows, was_gathered
+from orthoplex_index.tables.gather import (
+    GatherBuffers,
+    Reading,
+    directory,
+    gather_rows,
+    was_gathered,
+)
 from orthoplex_index.tables.segment import Segment
 
 RUNGS = tuple(2 ** (step / 2) for step in range(2, 2 * MAX_PROBES.bit_length() - 4))
@@ -68,12 +74,16 @@ class Rung:
 
 
 class Ladder:
-    def __init__(self, hash: Hash, segment: Segment, rotated: np.ndarray, neighbours: np.ndarray, crew: Crew) -> None:
+    def __init__(
+        self, hash: Hash, segment: Segment, rotated: np.ndarray, neighbours: np.ndarray, crew: Crew
+    ) -> None:
         self._hash, self._segment, self._crew = hash, segment, crew
         self._rotated, self._neighbours = rotated, neighbours
         self.curve = score_curve(hash, rotated)
 
-    def measure(self, strategy: Strategy, probes: float, candidate_cost: float, queries: int, depth: int) -> Rung:
+    def measure(
+        self, strategy: Strategy, probes: float, candidate_cost: float, queries: int, depth: int
+    ) -> Rung:
         neighbours = np.ascontiguousarray(self._neighbours[:queries, :depth])
         found, work = np.zeros(neighbours.shape, bool), np.empty((len(neighbours), 3))
         segments, reading = directory([self._segment]), strategy.reading(probes)
@@ -91,11 +101,15 @@ class Ladder:
         cost = float(means @ (costs.PROBE, costs.ENTRY, candidate_cost))
         return Rung(probes, max(cost, 1.0), float(means[2]), found)
 
-    def climb(self, strategy: Strategy, candidate_cost: float, queries: int, depth: int) -> Iterator[Rung]:
+    def climb(
+        self, strategy: Strategy, candidate_cost: float, queries: int, depth: int
+    ) -> Iterator[Rung]:
         for probes in RUNGS[::2]:
             yield self.measure(strategy, probes, candidate_cost, queries, depth)
 
-    def cost_of(self, recall: float, strategy: Strategy, candidate_cost: float, ceiling: float) -> tuple[float, float]:
+    def cost_of(
+        self, recall: float, strategy: Strategy, candidate_cost: float, ceiling: float
+    ) -> tuple[float, float]:
         """The cost and the candidates of a recall at k=10; past `ceiling`, extrapolated."""
         wanted, before = math.log(1 - recall), None
         for rung in self.climb(strategy, candidate_cost, 256, 10):

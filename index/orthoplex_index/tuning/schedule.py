@@ -47,7 +47,11 @@ def next_job(
     elif wants_index(points, index):
         changes = index.fit.changes(points) / index.fit.count
         is_rested = is_idle or since_fit >= _REST_A_FIT * index.fit.seconds
-        if settings != index.fit.settings or changes >= 1 or (changes >= _STALE_SHARE and is_rested):
+        if (
+            settings != index.fit.settings
+            or changes >= 1
+            or (changes >= _STALE_SHARE and is_rested)
+        ):
             return Job.FIT
         if points.rows - index.tabled >= (_IDLE_TAIL if is_idle else max(2048, points.count // 32)):
             return Job.TABLE

@@ -42,9 +42,11 @@ class SketchTrial:
         fill_records(sketcher, *self._points, self._is_dot, records)
         places = 8 * len(sketcher.columns) + LANES
         values, codes = zeros(places, np.float32), zeros(places, np.int8)
-        estimates, depths = np.empty(self._rows.shape[1], np.float32), []
+        estimates, depths = np.empty(len(self._rows[0]), np.float32), []
         queries = projected(self._queries, sketcher.projection)
-        for query, gain, rows, truth in zip(queries, self._gains, self._rows, self._truth, strict=True):
+        for query, gain, rows, truth in zip(
+            queries, self._gains, self._rows, self._truth, strict=True
+        ):
             weights, _ = prepare_query(sketcher, query, gain, values, codes)
             estimate(sketcher.bits, records, rows, codes, weights, estimates)
             reach = truth[9] + 2.2 * np.std(truth[: len(rows)] - estimates)
@@ -77,7 +79,11 @@ def _shapes(dim: int, given: IndexSettings, lines: int) -> list[tuple[int, int]]
 
 
 def choose_sketcher(
-    trial: SketchTrial, axes: Axes, given: IndexSettings, candidates: float, rng: np.random.Generator
+    trial: SketchTrial,
+    axes: Axes,
+    given: IndexSettings,
+    candidates: float,
+    rng: np.random.Generator,
 ) -> tuple[Sketcher, int]:
     """The sketcher, and its number of coordinates."""
     dim = len(axes.basis)

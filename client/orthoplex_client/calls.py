@@ -1,0 +1,179 @@
+"""An operation is written once, as a generator that yields requests and is sent their replies.
+
+`blocking` and `awaitable` make the sync and the async method from it.
+"""
+
+import asyncio
+import functools
+import itertools
+import json
+import random
+import time
+from collections.abc import Callable, Coroutine, Generator
+from dataclasses import dataclass
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+
+import httpx
+
+from orthoplex_client.errors import (
+    InvalidRequestError,
+    OrthoplexError,
+    TransportError,
+    UnavailableError,
+    error_from,
+)
+
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+_FIRST_DELAY = 0.25
+_LONGEST_DELAY = 10.0
+_PASSING_STATUSES = (429, 502, 503, 504)
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    method: str
+    path: str
+    body: bytes | None = None
+    patient: bool = False  # whether the reply may take longer than the timeout
+
+
+Operation = Generator[Call, Any, Result]
+
+
+class Session:
+    """What every call of one client shares. Every route can safely be repeated."""
+
+    def __init__(self, url: str, api_key: str | None, timeout: float | None, retries: int) -> None:
+        try:
+            self._url = httpx.URL(url if "://" in url else f"http://{url}")
+        except httpx.InvalidURL as error:
+            raise InvalidRequestError(f"{url!r} is not a URL: {error}") from None
+        if self._url.scheme not in ("http", "https") or not self._url.host:
+            raise InvalidRequestError(f"{url!r} is not an http or https URL")
+        if api_key and not (api_key.isascii() and api_key.isprintable()):
+            raise InvalidRequestError("api_key must be printable ASCII, with no line break")
+        self._headers = {"content-type": "application/json"}
+        if api_key:
+            self._headers["authorization"] = f"Bearer {api_key}"
+        self._timeout, self._retries = timeout, retries
+        self._located = functools.lru_cache(256)(self._locate)
+        self.http: Any = None  # an httpx client of either kind
+
+    def _locate(self, path: str) -> httpx.URL:
+        return self._url.copy_with(path=self._url.path.rstrip("/") + path)
+
+    def request(self, call: Call) -> httpx.Request:
+        timeout = httpx.Timeout(self._timeout, read=None if call.patient else self._timeout)
+        return httpx.Request(
+            call.method,
+            self._located(call.path),
+            content=call.body,
+            headers=self._headers,
+            extensions={"timeout": timeout.as_dict()},
+        )
+
+    def delay_after(self, attempt: int, outcome: httpx.Response | httpx.RequestError) -> float:
+        """Seconds to wait before trying a failed call again. Raises if it is not to be tried."""
+        delay = _FIRST_DELAY * 2.0 ** min(attempt, 10) * random.uniform(0.5, 1.5)
+        error: OrthoplexError
+        if isinstance(outcome, httpx.Response):
+            error, asked = error_from(outcome), outcome.headers.get("retry-after", "")
+            is_lasting = error.code in ("collection_damaged", "newer_format")
+            if outcome.status_code not in _PASSING_STATUSES or is_lasting:
+                raise error
+            delay = max(delay, float(asked) if asked.isdecimal() else 0)
+        else:
+            where = self._url.netloc.decode()
+            code = "timeout" if isinstance(outcome, httpx.TimeoutException) else None
+            error = TransportError(
+                f"no reply from {where}: {str(outcome) or type(outcome).__name__}", code
+            )
+            error.__cause__ = outcome
+        if attempt >= self._retries:
+            raise error
+        return min(delay, _LONGEST_DELAY)
+
+    def send(self, call: Call) -> Any:
+        attempts = itertools.count()
+        while True:
+            try:
+                outcome = self._open().send(self.request(call))
+                if outcome.is_success:
+                    return _parsed(outcome)
+            except httpx.RequestError as error:
+                outcome = error
+            time.sleep(self.delay_after(next(attempts), outcome))
+
+    async def send_async(self, call: Call) -> Any:
+        attempts = itertools.count()
+        while True:
+            try:
+                outcome = await self._open().send(self.request(call))
+                if outcome.is_success:
+                    return _parsed(outcome)
+            except httpx.RequestError as error:
+                outcome = error
+            await asyncio.sleep(self.delay_after(next(attempts), outcome))
+
+    def _open(self) -> Any:
+        if self.http.is_closed:
+            raise UnavailableError("the client is closed", "closed")
+        return self.http
+
+
+def _parsed(response: httpx.Response) -> Any:
+    try:
+        return json.loads(response.content)
+    except ValueError:
+        raise error_from(response) from None
+
+
+class _HasSession(Protocol):
+    _session: Session
+
+
+Owner = TypeVar("Owner", bound=_HasSession)
+
+
+def blocking(
+    operation: Callable[Concatenate[Owner, Arguments], Operation[Result]],
+) -> Callable[Concatenate[Owner, Arguments], Result]:
+    @functools.wraps(operation)
+    def method(self: Owner, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        steps = operation(self, *args, **kwargs)
+        try:
+            call = next(steps)
+            while True:
+                try:
+                    reply = self._session.send(call)
+                except OrthoplexError as error:
+                    call = steps.throw(error)
+                else:
+                    call = steps.send(reply)
+        except StopIteration as finished:
+            return finished.value
+
+    return method
+
+
+def awaitable(
+    operation: Callable[Concatenate[Owner, Arguments], Operation[Result]],
+) -> Callable[Concatenate[Owner, Arguments], Coroutine[Any, Any, Result]]:
+    @functools.wraps(operation)
+    async def method(self: Owner, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        steps = operation(self, *args, **kwargs)
+        try:
+            call = next(steps)
+            while True:
+                try:
+                    reply = await self._session.send_async(call)
+                except OrthoplexError as error:
+                    call = steps.throw(error)
+                else:
+                    call = steps.send(reply)
+        except StopIteration as finished:
+            return finished.value
+
+    return method

@@ -1,0 +1,113 @@
+"""The connection to a server, sync and async."""
+
+import re
+import ssl
+from collections.abc import Mapping
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import httpx
+
+from orthoplex_client import wire
+from orthoplex_client.calls import Call, Operation, Session, awaitable, blocking
+from orthoplex_client.collection import AsyncCollection, Collection
+from orthoplex_client.errors import InvalidRequestError
+from orthoplex_client.operations import Handle, body
+from orthoplex_client.results import CollectionInfo
+
+DEFAULT_URL = "http://127.0.0.1:7420"
+
+Kind = TypeVar("Kind", bound=Handle)
+
+
+def _path(name: str) -> str:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
+        raise InvalidRequestError(
+            f"{name!r} is not a name: 1 to 64 of A-Z a-z 0-9 _ -", "invalid_name"
+        )
+    return f"/v1/collections/{name}"
+
+
+class _Connection(Generic[Kind]):
+    _http_class: ClassVar[type[httpx.Client] | type[httpx.AsyncClient]]
+    _collection_class: type[Kind]
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        api_key: str | None = None,
+        *,
+        timeout: float | None = 60.0,
+        retries: int = 3,
+        verify: ssl.SSLContext | bool = True,
+    ) -> None:
+        """`timeout` is in seconds, for each try. A call that gets no reply, or is told to come back
+        later, is tried `retries` more times, with growing pauses. `verify` is as in httpx.
+        """
+        self._session = Session(url, api_key, timeout, retries)
+        self._session.http = self._http_class(verify=verify)
+
+    def _create_collection(
+        self,
+        name: str,
+        dim: int,
+        metric: str = "cosine",
+        *,
+        target_recall: float = 0.95,
+        index: Mapping[str, Any] | None = None,
+    ) -> Operation[Kind]:
+        """Create a collection, or return the one that exists with these very settings."""
+        settings = body(dim=dim, metric=metric, target_recall=target_recall, index=index)
+        return self._collection_class(self._session, (yield Call("PUT", _path(name), settings)))
+
+    def _collection(self, name: str) -> Operation[Kind]:
+        return self._collection_class(self._session, (yield Call("GET", _path(name))))
+
+    def _list_collections(self) -> Operation[list[CollectionInfo]]:
+        """In order of name."""
+        reply = yield Call("GET", "/v1/collections")
+        return [wire.record(CollectionInfo, each) for each in reply["collections"]]
+
+    def _delete_collection(self, name: str) -> Operation[None]:
+        yield Call("DELETE", _path(name))
+
+
+class Client(_Connection[Collection]):
+    """Any thread may use it."""
+
+    _http_class = httpx.Client
+    _collection_class = Collection
+
+    create_collection = blocking(_Connection[Collection]._create_collection)
+    collection = blocking(_Connection[Collection]._collection)
+    list_collections = blocking(_Connection[Collection]._list_collections)
+    delete_collection = blocking(_Connection[Collection]._delete_collection)
+
+    def close(self) -> None:
+        self._session.http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+
+class AsyncClient(_Connection[AsyncCollection]):
+    """`Client` for asyncio: every method is a coroutine."""
+
+    _http_class = httpx.AsyncClient
+    _collection_class = AsyncCollection
+
+    create_collection = awaitable(_Connection[AsyncCollection]._create_collection)
+    collection = awaitable(_Connection[AsyncCollection]._collection)
+    list_collections = awaitable(_Connection[AsyncCollection]._list_collections)
+    delete_collection = awaitable(_Connection[AsyncCollection]._delete_collection)
+
+    async def close(self) -> None:
+        await self._session.http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self.close()

@@ -1,0 +1,121 @@
+"""What the methods of a collection return. Fields have the names that they have in JSON.
+
+`orthoplex_index` has the same classes: this package must install without it. A test compares them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+Metadata = dict[str, Any]
+
+
+@dataclass(slots=True)
+class Point:
+    id: str
+    metadata: Metadata | None = None
+    vector: np.ndarray | None = None
+
+
+@dataclass(slots=True)
+class Hit:
+    id: str
+    distance: float
+    metadata: Metadata | None = None
+    vector: np.ndarray | None = None
+
+
+@dataclass(slots=True)
+class Stats:
+    method: Literal["lsh", "exact"]
+    probes: int
+    candidates: int
+
+
+@dataclass(slots=True)
+class QueryResult:
+    hits: list[Hit]
+    stats: Stats
+
+
+class BatchResult:
+    """`ids` (of str) and `distances` have a row for each query and min(k, matches) columns."""
+
+    def __init__(
+        self, ids: np.ndarray, distances: np.ndarray, results: Callable[[], list[QueryResult]]
+    ) -> None:
+        self.ids = ids
+        self.distances = distances
+        self._results = results
+
+    @cached_property
+    def results(self) -> list[QueryResult]:
+        """The same answers as objects."""
+        return self._results()
+
+
+@dataclass(slots=True)
+class NearResult:
+    hit: Hit | None
+    failure_bound: float
+    stats: Stats
+
+
+@dataclass(slots=True)
+class RangeResult:
+    hits: list[Hit]
+    truncated: bool
+    failure_bound: float
+    stats: Stats
+
+
+@dataclass(slots=True)
+class ScrollResult:
+    points: list[Point]
+    cursor: str | None
+
+
+class GetResult(list[Point]):
+    @property
+    def points(self) -> list[Point]:
+        return self
+
+
+class UpsertResult(int):
+    @property
+    def upserted(self) -> int:
+        return int(self)
+
+
+class UpdateResult(int):
+    @property
+    def updated(self) -> int:
+        return int(self)
+
+
+class DeleteResult(int):
+    @property
+    def deleted(self) -> int:
+        return int(self)
+
+
+class CountResult(int):
+    @property
+    def count(self) -> int:
+        return int(self)
+
+
+@dataclass(slots=True)
+class CollectionInfo:
+    name: str
+    dim: int
+    metric: str
+    target_recall: float
+    count: int
+    index: dict[str, Any]  # the settings in use; None for one that is yet to be chosen
+    indexed: int  # the points that are in hash tables; newer ones are scanned
+    memory_bytes: int
+    disk_bytes: int

@@ -1,0 +1,164 @@
+"""Python values to JSON and back."""
+
+import base64
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+
+from orthoplex_client.errors import InvalidRequestError
+from orthoplex_client.results import Hit, Point, QueryResult, Stats
+
+Record = TypeVar("Record")
+
+_MAX_ID_BYTES = 256
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.number | np.bool_):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    raise TypeError(f"{type(value).__name__} has no JSON form")
+
+
+_encode = json.JSONEncoder(
+    ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_plain
+).encode
+
+
+def _check_keys(value: Any) -> None:
+    """`json` would turn the key 1 into "1", and metadata must come back as written."""
+    if isinstance(value, Mapping):
+        if not all(isinstance(key, str) for key in value):
+            raise TypeError("keys must be strings")
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for element in value:
+            if not isinstance(element, str | int | float):
+                _check_keys(element)
+
+
+def to_json(value: Any, label: str = "the request", code: str = "invalid_request") -> bytes:
+    try:
+        _check_keys(value)
+        return _encode(value).encode()
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InvalidRequestError(f"{label} is not JSON: {error}", code) from None
+
+
+def point_id(given: Any, label: str = "id") -> str:
+    try:
+        if not isinstance(given, bool) and isinstance(given, str | Integral):
+            text = given if isinstance(given, str) else str(int(given))
+            if 1 <= len(text.encode()) <= _MAX_ID_BYTES:
+                return text
+    except ValueError:  # a lone surrogate, or an integer too long to print
+        pass
+    raise InvalidRequestError(
+        f"{label} must be an integer, or a string of 1 to {_MAX_ID_BYTES} bytes of UTF-8",
+        "invalid_id",
+    )
+
+
+def point_ids(given: Any) -> list[str]:
+    """A lone string or integer is one id, not a sequence of them."""
+    ids = given.tolist() if isinstance(given, np.ndarray) else given
+    if isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        return [point_id(ids)]
+    return [point_id(each, f"ids[{number}]") for number, each in enumerate(ids)]
+
+
+def documents(metadata: Any, count: int) -> list[bytes]:
+    """The JSON of each point's metadata."""
+    if metadata is None:
+        return [b"null"] * count
+    if isinstance(metadata, Mapping | str | bytes) or not isinstance(metadata, Iterable):
+        raise InvalidRequestError(
+            "metadata must be a sequence, with an item for each id", "invalid_metadata"
+        )
+    encoded = [
+        to_json(each, f"metadata[{at}]", "invalid_metadata") for at, each in enumerate(metadata)
+    ]
+    if len(encoded) != count:
+        raise InvalidRequestError(f"there are {count} ids but {len(encoded)} metadata objects")
+    for at, each in enumerate(encoded):
+        if not each.startswith((b"{", b"null")):
+            raise InvalidRequestError(f"metadata[{at}] must be an object", "invalid_metadata")
+    return encoded
+
+
+def _floats(values: Any) -> np.ndarray | None:
+    try:
+        array = np.asarray(values)
+        is_numeric = array.dtype.kind in "fiub" or (
+            array.dtype == object and all(isinstance(each, int | float) for each in array.flat)
+        )
+        with np.errstate(over="ignore"):
+            return np.asarray(array, "<f4", order="C") if is_numeric else None
+    except (ValueError, TypeError, OverflowError):
+        return None
+
+
+def row(vector: Any, label: str = "the vector", dim: int | None = None) -> np.ndarray:
+    values = _floats(vector)
+    if values is None or values.ndim != 1:
+        raise InvalidRequestError(f"{label} must be a flat sequence of numbers", "invalid_vector")
+    if dim not in (None, len(values)):
+        raise InvalidRequestError(
+            f"{label} has {len(values)} values, but the collection's dim is {dim}",
+            "dimension_mismatch",
+        )
+    return values
+
+
+def matrix(vectors: Any, dim: int, metric: str) -> np.ndarray:
+    """Checked here too, so that a bad row stops a write before its first batch is sent."""
+    rows = _floats(vectors)
+    if rows is None or rows.shape[1:] != (dim,):
+        if isinstance(vectors, str | bytes) or not np.iterable(vectors):
+            raise InvalidRequestError(
+                "vectors must be a matrix or a sequence of vectors", "invalid_vector"
+            )
+        listed = [row(each, f"vectors[{at}]", dim) for at, each in enumerate(vectors)]
+        rows = np.array(listed, "<f4").reshape(-1, dim)
+    problems = {"is not finite in float32": ~np.isfinite(rows).all(axis=1)}
+    if metric == "cosine":
+        problems["is zero, and a zero vector has no cosine distance"] = ~rows.any(axis=1)
+    for problem, where in problems.items():
+        if where.any():
+            raise InvalidRequestError(f"vectors[{where.argmax()}] {problem}", "invalid_vector")
+    return rows
+
+
+def packed(values: np.ndarray) -> str:
+    return base64.b64encode(values.data).decode()
+
+
+def _vector(item: dict[str, Any]) -> np.ndarray | None:
+    text = item.get("vector")
+    return None if text is None else np.frombuffer(bytearray(base64.b64decode(text)), "<f4")
+
+
+def record(kind: type[Record], reply: dict[str, Any]) -> Record:
+    """Fields that a newer server adds are passed over."""
+    return kind(**{field.name: reply[field.name] for field in fields(kind)})  # type: ignore[arg-type]
+
+
+def point(item: dict[str, Any]) -> Point:
+    return Point(item["id"], item.get("metadata"), _vector(item))
+
+
+def hit(item: dict[str, Any]) -> Hit:
+    return Hit(item["id"], item["distance"], item.get("metadata"), _vector(item))
+
+
+def query_result(reply: dict[str, Any]) -> QueryResult:
+    return QueryResult(list(map(hit, reply["hits"])), record(Stats, reply["stats"]))
+
+
+def quoted(text: str) -> bytes:
+    return _encode(text).encode()

@@ -1,0 +1,32 @@
+"""Compiles every kernel, or loads it from the cache, by using a throwaway collection."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from orthoplex_index.database import Database
+from orthoplex_index.simd import cache_folder, target_digest
+
+
+def _marker() -> Path:
+    return cache_folder() / f"complete-{target_digest()}"
+
+
+def is_compiled() -> bool:
+    """Whether the cache holds every kernel for this processor."""
+    return _marker().exists()
+
+
+def warm_up(scratch: str | os.PathLike[str] | None = None) -> None:
+    """Kernels branch on the metric and the family at run time, so one collection covers all."""
+    vectors = np.random.default_rng(0).standard_normal((200, 8))
+    with tempfile.TemporaryDirectory(dir=scratch) as folder, Database(folder, threads=1) as db:
+        collection = db.create_collection("warm-up", 8, "euclidean", index={"tables": 1})
+        collection.upsert(range(len(vectors)), vectors)
+        collection.query(id=0, method="lsh", include=["vector"])
+        collection.query_batch(vectors[:32], 1, method="exact")
+        collection.near(vectors[0], 0.1)
+        collection.range(vectors[0], 0.1)
+    _marker().touch()

@@ -1,0 +1,1 @@
+"""The Orthoplex server and command line. Its public surface is HTTP and the `orthoplex` command."""

@@ -1,0 +1,3 @@
+from orthoplex_server.cli import main
+
+main()

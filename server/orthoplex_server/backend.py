@@ -1,0 +1,25 @@
+"""What the routes need from whatever holds the collections."""
+
+from typing import Protocol
+
+from orthoplex_index.settings import CollectionSettings
+from orthoplex_server.operations import Operation
+from orthoplex_server.replies import Json
+
+
+class Backend(Protocol):
+    async def start(self) -> None: ...
+
+    async def stop(self) -> None: ...
+
+    def not_ready(self) -> str | None:
+        """Why traffic should not come here yet, if it should not."""
+
+    async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
+        """The collection's description, and whether it is new."""
+
+    async def drop(self, name: str) -> None: ...
+
+    async def describe_all(self) -> list[Json]: ...
+
+    async def run(self, name: str, operation: Operation) -> Json: ...

@@ -1,0 +1,242 @@
+"""Request bodies. Each knows how to apply itself to a collection, wherever that collection is."""
+
+import base64
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from orthoplex_index import Collection, InvalidRequestError, QueryResult
+from orthoplex_index.errors import shown
+from orthoplex_index.settings import MIN_RECALL, IndexSettings
+from orthoplex_server import replies
+from orthoplex_server.replies import Json
+
+Id = Annotated[str | int, Field(description="1 to 256 bytes. An integer means its decimal string.")]
+Vector = Annotated[
+    str | list[float], Field(description="Numbers, or base64 of little-endian float32.")
+]
+Filter = Annotated[Json | None, Field(description='Such as {"year": {"$gte": 2020}}.')]
+Recall = Annotated[float, Field(ge=MIN_RECALL, le=1)]
+
+_ITEM = re.compile(r"(id|vector|metadata)s?\[(\d+)\]")
+
+
+def decoded(vector: str | list[float], label: str = "the vector") -> Any:
+    if not isinstance(vector, str):
+        return vector
+    try:
+        return np.frombuffer(base64.b64decode(vector, validate=True), "<f4")
+    except ValueError:
+        raise InvalidRequestError(
+            f"{label} is not base64 of float32 values", "invalid_vector"
+        ) from None
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Operation(Body):
+    writes: ClassVar[bool] = False
+
+    def apply(self, collection: Collection) -> Json:
+        raise NotImplementedError
+
+    def cost_key(self) -> Hashable | None:
+        """Equal for requests that take about as long as each other. None if it may well be slow."""
+        return None
+
+
+class Describe(Operation):
+    def apply(self, collection: Collection) -> Json:
+        return asdict(collection.info())
+
+
+class Configure(Operation):
+    writes = True
+    target_recall: Recall | None = None
+    index: IndexSettings | None = Field(None, description="Merged in; null makes one automatic.")
+
+    def apply(self, collection: Collection) -> Json:
+        index = self.index.model_dump(exclude_unset=True) if self.index else None
+        return asdict(collection.configure(target_recall=self.target_recall, index=index))
+
+
+class Optimize(Operation):
+    writes = True
+
+    def apply(self, collection: Collection) -> Json:
+        return asdict(collection.optimize())
+
+
+class NewPoint(Body):
+    id: Id
+    vector: Vector
+    metadata: Json | None = None
+
+
+class MetadataPatch(Body):
+    id: Id
+    metadata: Json | None = Field(description="A JSON merge patch (RFC 7396).")
+
+
+@contextmanager
+def naming_points(points: Sequence[NewPoint | MetadataPatch]) -> Iterator[None]:
+    """The engine speaks of `vectors[3]`; here that is `points[3].vector`."""
+    try:
+        yield
+    except InvalidRequestError as error:
+        if not (item := _ITEM.match(error.detail)):
+            raise
+        whose = "" if item[1] == "id" else f" (id {shown(points[int(item[2])].id)})"
+        detail = f"points[{item[2]}].{item[1]}{whose}{error.detail[item.end() :]}"
+        raise InvalidRequestError(detail, error.code) from None
+
+
+class Upsert(Operation):
+    writes = True
+    points: list[NewPoint]
+
+    def columns(self) -> tuple[list[Id], list[Any], list[Json | None]]:
+        vectors = [decoded(each.vector, f"vectors[{at}]") for at, each in enumerate(self.points)]
+        return [each.id for each in self.points], vectors, [each.metadata for each in self.points]
+
+    def apply(self, collection: Collection) -> Json:
+        with naming_points(self.points):
+            return {"upserted": collection.upsert(*self.columns()).upserted}
+
+
+class Update(Operation):
+    writes = True
+    points: list[MetadataPatch]
+
+    def apply(self, collection: Collection) -> Json:
+        ids, patches = [each.id for each in self.points], [each.metadata for each in self.points]
+        with naming_points(self.points):
+            return {"updated": collection.update_metadata(ids, patches).updated}
+
+
+class Delete(Operation):
+    """Either `ids`, or a `filter` that is not empty."""
+
+    writes = True
+    ids: list[Id] | None = None
+    filter: Filter = None
+
+    def apply(self, collection: Collection) -> Json:
+        return {"deleted": collection.delete(self.ids, filter=self.filter).deleted}
+
+
+class Count(Operation):
+    filter: Filter = None
+
+    def apply(self, collection: Collection) -> Json:
+        return {"count": collection.count(self.filter).count}
+
+
+class Listing(Operation):
+    """One that replies with points."""
+
+    include: list[Literal["metadata", "vector"]] = Field(["metadata"])
+    encoding: Literal["array", "base64"] = Field("array", description="Of vectors in the reply.")
+
+    def listed(self, items: list[Any]) -> list[Json]:
+        return replies.listed(items, self.include, self.encoding)
+
+
+class Get(Listing):
+    ids: list[Id]
+
+    def apply(self, collection: Collection) -> Json:
+        return {"points": self.listed(collection.get(self.ids, include=self.include))}
+
+
+class Scroll(Listing):
+    filter: Filter = None
+    limit: int = Field(100, ge=1)
+    cursor: str | None = None
+
+    def apply(self, collection: Collection) -> Json:
+        page = collection.scroll(
+            self.filter, limit=self.limit, cursor=self.cursor, include=self.include
+        )
+        return {"points": self.listed(page.points), "cursor": page.cursor}
+
+
+class _Nearest(Listing):
+    k: int = Field(10, ge=1)
+    filter: Filter = None
+    recall: Recall | None = Field(None, description="By default, the collection's target_recall.")
+    method: Literal["auto", "lsh", "exact"] = "auto"
+    probes: int | None = Field(None, ge=1, description="Buckets to read, in place of a recall.")
+
+    def options(self) -> Json:
+        names = ("k", "filter", "recall", "method", "probes", "include")
+        return {name: getattr(self, name) for name in names}
+
+    def shown(self, result: QueryResult) -> Json:
+        return {"hits": self.listed(result.hits), "stats": replies.stats(result.stats)}
+
+
+class Query(_Nearest):
+    """By `vector`, or by the `id` of a stored point, which is left out of the hits."""
+
+    vector: Vector | None = None
+    id: Id | None = None
+
+    def apply(self, collection: Collection) -> Json:
+        vector = None if self.vector is None else decoded(self.vector)
+        return self.shown(collection.query(vector, id=self.id, **self.options()))
+
+    def cost_key(self) -> Hashable | None:
+        return self.k, self.recall, self.method, self.probes, hash(repr(self.filter)), *self.include
+
+
+class QueryBatch(_Nearest):
+    vectors: list[Vector]
+
+    def apply(self, collection: Collection) -> Json:
+        vectors = [decoded(each, f"vectors[{at}]") for at, each in enumerate(self.vectors)]
+        found = collection.query_batch(vectors, **self.options())
+        return {"results": list(map(self.shown, found.results))}
+
+
+class _ByRadius(Listing):
+    vector: Vector
+    radius: float = Field(description="In the metric's unit of distance.")
+    failure_probability: float = Field(0.01, ge=0, lt=1, description="0 means an exact scan.")
+    filter: Filter = None
+
+    def options(self) -> Json:
+        names = ("radius", "failure_probability", "filter", "include")
+        return {name: getattr(self, name) for name in names} | {"vector": decoded(self.vector)}
+
+
+class Near(_ByRadius):
+    c: float = Field(2.0, ge=1, description="A hit may lie up to c × radius away.")
+
+    def apply(self, collection: Collection) -> Json:
+        found = collection.near(c=self.c, **self.options())
+        return {
+            "hit": found.hit and self.listed([found.hit])[0],
+            "failure_bound": found.failure_bound,
+            "stats": replies.stats(found.stats),
+        }
+
+
+class Range(_ByRadius):
+    limit: int = Field(1000, ge=1)
+
+    def apply(self, collection: Collection) -> Json:
+        found = collection.range(limit=self.limit, **self.options())
+        return {
+            "hits": self.listed(found.hits),
+            "truncated": found.truncated,
+            "failure_bound": found.failure_bound,
+            "stats": replies.stats(found.stats),
+        }

@@ -1,0 +1,99 @@
+"""Errors as RFC 9457 replies."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+import orjson
+from pydantic import ValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+
+from orthoplex_index import (
+    ConflictError,
+    InvalidRequestError,
+    NotFoundError,
+    OrthoplexError,
+    StorageFullError,
+    UnavailableError,
+)
+from orthoplex_index.errors import shown
+
+MEDIA_TYPE = "application/problem+json"
+
+_STATUSES = {
+    InvalidRequestError: 422,
+    NotFoundError: 404,
+    ConflictError: 409,
+    UnavailableError: 503,
+    StorageFullError: 507,
+}
+_CODES_BY_FIELD = {
+    **dict.fromkeys(("dim", "metric", "target_recall", "index"), "invalid_settings"),
+    **dict.fromkeys(("vector", "vectors"), "invalid_vector"),
+    **dict.fromkeys(("id", "ids"), "invalid_id"),
+    "metadata": "invalid_metadata",
+    "filter": "invalid_filter",
+    "cursor": "invalid_cursor",
+}
+_UNION_MEMBERS = ("str", "int", "list[float]")  # pydantic puts these in an error's location
+
+
+def problem(
+    status: int, code: str, detail: str, headers: Mapping[str, str] | None = None
+) -> Response:
+    title = HTTPStatus(status).phrase
+    body = {"type": "about:blank", "title": title, "status": status, "code": code, "detail": detail}
+    body["detail"] = detail.encode(errors="backslashreplace").decode()
+    if status == 503:
+        headers = {"Retry-After": "1", **(headers or {})}
+    return Response(orjson.dumps(body), status, headers, MEDIA_TYPE)
+
+
+def status_of(error: OrthoplexError) -> int:
+    return next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 500)
+
+
+def refusal(error: ValidationError) -> InvalidRequestError:
+    """The first fault in a body, as precisely as pydantic places it."""
+    faults = error.errors(include_url=False)
+
+    def place(fault: Any) -> list[str | int]:
+        return [part for part in fault["loc"] if part not in _UNION_MEMBERS]
+
+    # A value that fits neither member of a union has a fault for each; the deeper says more.
+    first = place(faults[0])
+    fault = max(
+        (each for each in faults[:2] if place(each)[: len(first)] == first),
+        key=lambda each: len(place(each)),
+    )
+    path = place(fault)
+    if fault["type"] == "json_invalid":
+        return InvalidRequestError(f"the body is not JSON: {fault['ctx']['error']}", "invalid_json")
+    where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
+    where = shown(where.removeprefix(".")) if path else "the body"
+    if fault["type"] == "extra_forbidden":
+        code = "invalid_settings" if path[0] == "index" else "unknown_field"
+        return InvalidRequestError(f"{where} is not a known field", code)
+    field = path[2] if len(path) > 2 and path[0] == "points" else path[0] if path else ""
+    message = fault["msg"]
+    if fault["loc"] and fault["loc"][-1] in _UNION_MEMBERS:
+        is_id = str(field).startswith("id")
+        message = (
+            "expected a string or an integer"
+            if is_id
+            else "expected an array of numbers, or base64"
+        )
+    got = "" if fault["type"] == "missing" else f", got {shown(fault['input'])}"
+    return InvalidRequestError(f"{where}: {message}{got}", _CODES_BY_FIELD.get(str(field)))
+
+
+async def handle(request: Request, error: Exception) -> Response:
+    if isinstance(error, OrthoplexError):
+        return problem(status_of(error), error.code, error.detail)
+    if isinstance(error, HTTPException):
+        code = HTTPStatus(error.status_code).name.lower()
+        detail = f"{error.detail}: {request.method} {shown(request.scope['path'])}"
+        return problem(error.status_code, code, detail, error.headers)
+    return problem(500, "internal_error", "the server failed; its log says why")

@@ -1,0 +1,129 @@
+"""The shapes of replies, for the OpenAPI schema, and the plain dicts that are really sent.
+
+Checking a reply against its model would cost more than the search, so the tests do that.
+"""
+
+import base64
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+import orthoplex_index as engine
+from orthoplex_index.settings import IndexSettings, Metric
+
+Json = dict[str, Any]
+
+
+class _Reply(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Point(_Reply):
+    id: str
+    metadata: Json | None = Field(None, description="Present if included; null if it has none.")
+    vector: list[float] | str | None = Field(None, description="Present if included.")
+
+
+class Hit(Point):
+    distance: float = Field(description="Exact; smaller is nearer.")
+
+
+class Stats(_Reply):
+    method: Literal["lsh", "exact"]
+    probes: int = Field(description="The buckets that were read.")
+    candidates: int = Field(description="The points that were looked at.")
+
+
+class QueryResult(_Reply):
+    hits: list[Hit]
+    stats: Stats
+
+
+class BatchResult(_Reply):
+    results: list[QueryResult]
+
+
+class NearResult(_Reply):
+    hit: Hit | None
+    failure_bound: float = Field(description="The chance that a null hit is wrong, at most.")
+    stats: Stats
+
+
+class RangeResult(QueryResult):
+    truncated: bool = Field(description="Whether more than `limit` points were found.")
+    failure_bound: float = Field(description="The chance that any one point was missed, at most.")
+
+
+class Points(_Reply):
+    points: list[Point]
+
+
+class Page(Points):
+    cursor: str | None = Field(description="For the next page; null on the last.")
+
+
+class Upserted(_Reply):
+    upserted: int
+
+
+class Updated(_Reply):
+    updated: int
+
+
+class Deleted(_Reply):
+    deleted: int
+
+
+class Count(_Reply):
+    count: int
+
+
+class CollectionInfo(_Reply):
+    name: str
+    dim: int
+    metric: Metric
+    target_recall: float
+    count: int
+    index: IndexSettings = Field(description="In use; null where yet to be chosen.")
+    indexed: int = Field(description="The points in hash tables. Newer ones are scanned.")
+    memory_bytes: int = Field(description="Private memory. Vectors are mapped from disk besides.")
+    disk_bytes: int
+
+
+class Collections(_Reply):
+    collections: list[CollectionInfo]
+
+
+class Status(_Reply):
+    status: str
+
+
+class Problem(_Reply):
+    """RFC 9457."""
+
+    type: str
+    title: str
+    status: int
+    code: str = Field(description="Stable, for programs.")
+    detail: str = Field(description="The cause, and the item at fault.")
+
+
+def listed(items: list[Any], include: Sequence[str], encoding: str) -> list[Json]:
+    """Points or hits."""
+    if items and isinstance(items[0], engine.Hit):
+        shown = [{"id": item.id, "distance": item.distance} for item in items]
+    else:
+        shown = [{"id": item.id} for item in items]
+    if "metadata" in include:
+        for item, each in zip(items, shown, strict=True):
+            each["metadata"] = item.metadata
+    if "vector" in include:
+        for item, each in zip(items, shown, strict=True):
+            is_packed = encoding == "base64"
+            each["vector"] = base64.b64encode(item.vector).decode() if is_packed else item.vector
+    return shown
+
+
+def stats(of: engine.Stats) -> Json:
+    return {"method": of.method, "probes": of.probes, "candidates": of.candidates}

@@ -1,0 +1,115 @@
+"""The routes under /v1. They only name their shapes and hand over to the backend."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path
+from starlette.responses import Response
+
+from orthoplex_index.settings import CollectionSettings
+from orthoplex_server import operations, replies
+from orthoplex_server.backend import Backend
+from orthoplex_server.lean_route import json_reply
+from orthoplex_server.replies import Json
+
+Name = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$", description="The collection.")]
+
+COLLECTION = "/v1/collections/{name}"
+
+# Routes are tried in order, so the busiest come first.
+_WITH_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = [
+    (
+        "POST",
+        "/query",
+        operations.Query,
+        replies.QueryResult,
+        "search",
+        "Find the k nearest points",
+    ),
+    (
+        "POST",
+        "/query/batch",
+        operations.QueryBatch,
+        replies.BatchResult,
+        "search",
+        "Query many vectors",
+    ),
+    ("POST", "/near", operations.Near, replies.NearResult, "search", "Find any point near enough"),
+    (
+        "POST",
+        "/range",
+        operations.Range,
+        replies.RangeResult,
+        "search",
+        "Find all points in a radius",
+    ),
+    ("POST", "/points", operations.Upsert, replies.Upserted, "points", "Add or replace points"),
+    ("PATCH", "/points", operations.Update, replies.Updated, "points", "Patch points' metadata"),
+    ("POST", "/points/get", operations.Get, replies.Points, "points", "Get points by id"),
+    ("POST", "/points/delete", operations.Delete, replies.Deleted, "points", "Delete points"),
+    ("POST", "/points/count", operations.Count, replies.Count, "points", "Count points"),
+    ("POST", "/points/scroll", operations.Scroll, replies.Page, "points", "Page through points"),
+    ("PATCH", "", operations.Configure, replies.CollectionInfo, "collections", "Change settings"),
+]
+_WITHOUT_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = [
+    (
+        "GET",
+        "",
+        operations.Describe,
+        replies.CollectionInfo,
+        "collections",
+        "Describe a collection",
+    ),
+    (
+        "POST",
+        "/optimize",
+        operations.Optimize,
+        replies.CollectionInfo,
+        "collections",
+        "Merge, compact and calibrate now",
+    ),
+]
+
+
+def _endpoint(backend: Backend, kind: type[operations.Operation], has_body: bool) -> Any:
+    async def with_body(name: Name, body: operations.Operation) -> Json:
+        return await backend.run(name, body)
+
+    async def without_body(name: Name) -> Json:
+        return await backend.run(name, kind())
+
+    with_body.__annotations__["body"] = kind
+    return with_body if has_body else without_body
+
+
+def add_routes(router: APIRouter, backend: Backend) -> None:
+    for has_body, table in ((True, _WITH_BODY), (False, _WITHOUT_BODY)):
+        for method, suffix, kind, reply, tag, summary in table:
+            router.add_api_route(
+                COLLECTION + suffix,
+                _endpoint(backend, kind, has_body),
+                methods=[method],
+                response_model=reply,
+                tags=[tag],
+                summary=summary,
+                name=kind.__name__.lower(),
+            )
+
+    @router.put(
+        COLLECTION,
+        response_model=replies.CollectionInfo,
+        status_code=201,
+        responses={200: {"model": replies.CollectionInfo, "description": "It exists already"}},
+        tags=["collections"],
+    )
+    async def create_collection(name: Name, body: CollectionSettings) -> Response:
+        info, is_new = await backend.create(name, body)
+        return json_reply(info, 201 if is_new else 200)
+
+    @router.delete(COLLECTION, response_model=replies.Status, tags=["collections"])
+    async def delete_collection(name: Name) -> Json:
+        await backend.drop(name)
+        return {"status": "deleted"}
+
+    @router.get("/v1/collections", response_model=replies.Collections, tags=["collections"])
+    async def list_collections() -> Json:
+        return {"collections": await backend.describe_all()}

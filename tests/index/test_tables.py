@@ -1,0 +1,62 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from orthoplex_index.hashing.placement import RANK_BITS
+from orthoplex_index.hashing.probing import BUCKET_BITS
+from orthoplex_index.tables.gather import (
+    WHOLE_BUCKET,
+    Reading,
+    directory,
+    gather_buffers,
+    gather_rows,
+)
+from orthoplex_index.tables.segment import Segment, empty_tables, slot_of, sort_tables
+
+TABLES, BUCKETS = 3, 256
+
+
+def segment_and_lists(rng, start, stop, spill=2):
+    """A segment, and the rows that each of its slots should hold."""
+    rows = np.arange(start, stop, dtype=np.int32)
+    buckets = np.minimum(rng.geometric(0.05, (TABLES, len(rows), spill)), BUCKETS) - 1
+    ranks = rng.integers(50, size=buckets.shape)
+    offsets, entries = empty_tables(TABLES, BUCKETS, len(rows) * spill)
+    sort_tables((buckets << RANK_BITS | ranks).astype(np.uint32), rows, offsets, entries)
+    lists = {}
+    for table, point, choice in sorted(np.ndindex(buckets.shape), key=ranks.__getitem__):
+        slot = slot_of.py_func(buckets[table, point, choice], offsets.shape[1] - 1)
+        lists.setdefault((table, slot), []).append(rows[point])
+    return Segment(start, stop, offsets, entries, rows[:5].copy()), lists
+
+
+def test_a_slot_holds_its_rows_best_first(rng):
+    segment, lists = segment_and_lists(rng, 10, 900)
+    for table, slot in np.ndindex(TABLES, BUCKETS):
+        start, stop = segment.offsets[table, slot : slot + 2]
+        assert segment.entries[table, start:stop].tolist() == lists.get((table, slot), [])
+
+
+@pytest.mark.parametrize(
+    "reading", [Reading(7, 1, 0), Reading(40, 2, 3), Reading(WHOLE_BUCKET, 2, 0)]
+)
+def test_gather_lists_each_elected_row_once(rng, reading):
+    parts = [segment_and_lists(rng, 0, 14000), segment_and_lists(rng, 14000, 14020)]
+    segments = directory([segment for segment, _ in parts])
+    buffers, out = gather_buffers(14020), np.empty(14020 + 16, np.int32)
+    for query in range(80):  # enough for the tallies to wrap around
+        chosen = rng.permutation(TABLES * BUCKETS)[: 760 if query == 3 else query % 30]
+        tables, buckets = np.divmod(chosen, BUCKETS)
+        votes, leaders = Counter(), set()
+        for segment, lists in parts:
+            leaders |= set(segment.leaders[: reading.leaders])
+            for key in zip(
+                tables, slot_of.py_func(buckets, segment.offsets.shape[1] - 1), strict=True
+            ):
+                votes.update(lists.get(key, [])[: reading.prefix])
+        probes = (tables << BUCKET_BITS | buckets).astype(np.int32)
+        count, read = gather_rows(segments, probes, reading, buffers, out)
+        elected = {row for row, tally in votes.items() if tally >= reading.votes}
+        assert sorted(out[:count]) == sorted(elected | leaders)
+        assert read == votes.total()

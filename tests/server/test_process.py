@@ -1,0 +1,83 @@
+import subprocess
+import sys
+
+import httpx
+import numpy as np
+
+from orthoplex_client import Client
+from tests.support import reference
+from tests.support.servers import Server, run_cli
+
+_NOTHING_COMPILES_AFTER_WARM_UP = """
+import sys, numpy as np
+from orthoplex_index import Database
+from orthoplex_index.hashing.families import FAMILIES
+from orthoplex_index.warm_up import warm_up
+import gc
+from numba.core.dispatcher import Dispatcher
+
+def loaded():
+    kernels = [each for each in gc.get_objects() if isinstance(each, Dispatcher)]
+    return {(each.__name__, str(signature)) for each in kernels for signature in each.signatures}
+
+warm_up()
+before = loaded()
+vectors = np.random.default_rng(0).random((600, 33), np.float32).round()
+vectors.flags.writeable = False
+for family, metric in zip([*FAMILIES] * 3, ["cosine", "dot", "euclidean"]):
+    with Database(sys.argv[1]) as db:
+        docs = db.create_collection(metric, 33, metric, index={"family": family})
+        docs.upsert(range(600), vectors, [{"n": n % 3} for n in range(600)])
+        docs.query(vectors[0], method="lsh")
+        docs.update_metadata([4], [{}]), docs.delete([5])
+    with Database(sys.argv[1]) as db:
+        docs = db.collection(metric)
+        docs.query_batch(vectors[::3], probes=9, filter={"n": 1}), docs.query(id=3, recall=1)
+        docs.range(vectors[1], 1), docs.scroll(include=["vector"]), docs.optimize()
+assert loaded() == before, loaded() - before
+"""
+
+
+def test_points_and_index_survive_sigkill(tmp_path):
+    vectors, _ = reference.embeddings(6100, 32)
+    with Server(tmp_path) as server, Client(server.url) as client:
+        docs = client.create_collection("docs", 32)
+        docs.upsert(range(6000), vectors[:6000], [{"n": n} for n in range(6000)])
+        docs.optimize()
+        docs.upsert(range(6000, 6100), vectors[6000:])
+        docs.delete([0])
+        before = docs.query_batch(vectors[::61], method="lsh").results
+        server.kill()
+    with Server(tmp_path) as server, Client(server.url) as client:
+        docs = client.collection("docs")
+        assert docs.query_batch(vectors[::61], method="lsh").results == before
+        assert before[0].stats.probes > 0
+        stored = docs.get(range(6100), include=["vector"])
+        np.testing.assert_array_equal([point.vector for point in stored], vectors[1:])
+
+
+def test_a_first_start_says_that_it_compiles_and_is_not_ready_until_done(tmp_path):
+    env = {"ORTHOPLEX_KERNEL_CACHE": str(tmp_path / "kernels")}
+    with Server(tmp_path, env=env, ready=False) as server:
+        assert "compiling kernels" in server.log
+        waiting = httpx.get(f"{server.url}/readyz", timeout=60)
+        assert (waiting.status_code, waiting.json()["detail"]) == (503, "compiling kernels")
+        assert httpx.get(f"{server.url}/healthz", timeout=60).status_code == 200
+        server.wait_until_ready()
+    with Server(tmp_path, env=env) as server:
+        assert "compiling" not in server.log
+
+
+def test_warming_up_leaves_nothing_to_compile(tmp_path):
+    command = [sys.executable, "-c", _NOTHING_COMPILES_AFTER_WARM_UP, tmp_path]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+
+
+def test_a_taken_port_is_one_line(server, tmp_path):
+    port = server.url.rpartition(":")[2]
+    refused = run_cli("serve", env={"ORTHOPLEX_PORT": port, "ORTHOPLEX_DATA": str(tmp_path)})
+    assert refused.returncode == 1
+    assert refused.stderr.splitlines()[-1].startswith(
+        f"error: cannot listen on 127.0.0.1 port {port}"
+    )

@@ -1,0 +1,74 @@
+"""Plain, slow statements of what the product computes, and data to try it on."""
+
+import operator
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+ORDERINGS = {"$gt": operator.gt, "$gte": operator.ge, "$lt": operator.lt, "$lte": operator.le}
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def distances(metric, points, queries):
+    """(queries, points), in float64 from the float32 values."""
+    points = np.asarray(points, np.float32).astype(float)
+    queries = np.atleast_2d(np.asarray(queries, np.float32)).astype(float)
+    if metric == "cosine":
+        return 1 - unit(queries) @ unit(points).T
+    if metric == "dot":
+        return -queries @ points.T
+    return cdist(queries, points, "euclidean" if metric == "euclidean" else "cityblock")
+
+
+def recall(found_rows, true_distances):
+    """The share of hits that are no farther than the true k-th, so that ties are fair."""
+    rows = np.asarray(found_rows).astype(int)
+    kth = np.partition(true_distances, rows.shape[1] - 1)[:, rows.shape[1] - 1, None]
+    return (np.take_along_axis(true_distances, rows, 1) <= kth + 1e-12 * np.abs(kth)).mean()
+
+
+def embeddings(count, dim, seed=0, clusters=40):
+    """Clusters with a falling spectrum, as learned embeddings have; and each point's cluster."""
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(clusters, size=count)
+    latent = rng.standard_normal((clusters, dim))[labels] + rng.standard_normal((count, dim))
+    turn = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
+    return (latent * np.arange(1, dim + 1) ** -0.6 @ turn).astype(np.float32), labels
+
+
+def _values(node, path):
+    if isinstance(node, list) and (node or path):
+        return [value for element in node for value in _values(element, path)]
+    if not path:
+        return [node]
+    return _values(node[path[0]], path[1:]) if isinstance(node, dict) and path[0] in node else []
+
+
+def _kind(value):
+    return float if type(value) is int else type(value)
+
+
+def _holds(values, name, wanted):
+    if name in ("$ne", "$nin"):
+        return not _holds(values, {"$ne": "$eq", "$nin": "$in"}[name], wanted)
+    if name == "$exists":
+        return bool(values) == wanted
+    if name == "$in":
+        return any(_holds(values, "$eq", each) for each in wanted)
+    compare = ORDERINGS.get(name, operator.eq)
+    return any(_kind(value) == _kind(wanted) and compare(value, wanted) for value in values)
+
+
+def matches(filter, metadata):
+    def clause(key, wanted):
+        if key in ("$and", "$or"):
+            return (all if key == "$and" else any)(matches(part, metadata) for part in wanted)
+        if key == "$not":
+            return not matches(wanted, metadata)
+        conditions = wanted if isinstance(wanted, dict) else {"$eq": wanted}
+        return all(_holds(_values(metadata, key.split(".")), *each) for each in conditions.items())
+
+    return all(clause(*each) for each in (filter or {}).items())

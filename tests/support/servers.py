@@ -1,0 +1,96 @@
+"""Real server processes on loopback."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import httpx
+
+START_SECONDS = 240  # enough to compile every kernel
+
+
+def wait_until(condition, seconds=60.0, what="the condition"):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.02)
+    return result
+
+
+def clean_environment(**extra):
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("ORTHOPLEX_") or name == "ORTHOPLEX_KERNEL_CACHE"
+    }
+    return kept | extra
+
+
+def run_cli(*arguments, env=None, **options):
+    command = [sys.executable, "-m", "orthoplex_server", *map(str, arguments)]
+    environment = clean_environment(**(env or {}))
+    return subprocess.run(
+        command, capture_output=True, text=True, env=environment, timeout=START_SECONDS, **options
+    )
+
+
+class Server:
+    def __init__(self, folder, *flags, env=None, command=None, ready=True, **options):
+        self.data = folder / "data"
+        self.log_path = folder / f"server-{time.monotonic_ns()}.log"
+        command = command or [
+            sys.executable,
+            "-m",
+            "orthoplex_server",
+            "serve",
+            "--data",
+            self.data,
+        ]
+        with self.log_path.open("w") as log:
+            self.process = subprocess.Popen(
+                [*map(str, command), "--port", "0", *map(str, flags)],
+                stdout=log,
+                stderr=log,
+                env=clean_environment(**(env or {})),
+                **options,
+            )
+        try:
+            self.url = wait_until(self._announced_url, START_SECONDS, "the server's address")
+            if ready:
+                self.wait_until_ready()
+        except BaseException:
+            self.kill()
+            raise
+
+    @property
+    def log(self):
+        return self.log_path.read_text()
+
+    def _announced_url(self):
+        assert self.process.poll() is None, self.log
+        found = re.search(r"listening on (https?://[\w.:]+)", self.log)
+        return found and found[1].replace("0.0.0.0", "127.0.0.1")
+
+    def wait_until_ready(self):
+        with httpx.Client(verify=False, timeout=START_SECONDS) as http:
+            wait_until(lambda: http.get(f"{self.url}/readyz").is_success, START_SECONDS, "/readyz")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        self.process.send_signal(signal.SIGTERM)
+        try:
+            return self.process.wait(60)
+        finally:
+            self.kill()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.stop()
