@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from xxhash import xxh3_64_hexdigest
 
 from benchmarks import sources
 
@@ -118,4 +119,5 @@ def read_hdf5(path: Path) -> Dataset:
         points = np.asarray(file["train"], np.float32)
         reported, spare = np.split(np.asarray(file["test"], np.float32), [QUERIES])
         truth = np.asarray(file["neighbors"][:QUERIES])
-    return Dataset(path.stem, HDF5_METRICS[distance], 10, points, reported, truth, spare)
+    name = f"{path.stem}-{xxh3_64_hexdigest(points.data)[:8]}"  # it keys the peers' cache
+    return Dataset(name, HDF5_METRICS[distance], 10, points, reported, truth, spare)

@@ -15,8 +15,7 @@ import rabitqlib
 from benchmarks.datasets import Dataset, unit
 from benchmarks.sources import cache_folder
 
-GRAPH_BREADTHS = (10, 12, 14, 17, 20, 25, 30, 40, 50, 65, 80, 100, 130, 170, 220, 300, 400, 600)
-LONG_GRAPH_BREADTHS = (*GRAPH_BREADTHS, 900, 1400, 2000, 3000, 5000)
+GRAPH_BREADTHS = [round(10 * 1.25**step) for step in range(30)]
 
 
 class Peer(ABC):
@@ -30,10 +29,13 @@ class Peer(ABC):
         self.variant = variant
         self.build_seconds = 0.0
 
-    def open(self) -> None:
-        path = cache_folder("peers", self.data.name) / f"{self.library} {self.variant}.index"
-        timing = path.with_suffix(".json")
-        if not timing.exists():
+    @property
+    def path(self) -> Path:
+        return cache_folder("peers", self.data.name) / f"{self.library} {self.variant}.index"
+
+    def open(self, rebuild: bool = False) -> None:
+        path, timing = self.path, self.path.with_suffix(".json")
+        if rebuild or not timing.exists():
             started = time.perf_counter()
             self.build()
             seconds = time.perf_counter() - started
@@ -59,9 +61,14 @@ class Peer(ABC):
     def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
         """Row numbers, (len(queries), k)."""
 
+    def search_singly(self, queries: np.ndarray, k: int, setting: Any) -> Any:
+        return [self.search(query[None], k, setting)[0] for query in queries]
 
-def graph_sweep(k: int) -> list[list[Any]]:
-    return [[breadth for breadth in LONG_GRAPH_BREADTHS if breadth >= k]]
+
+def graph_sweep(k: int, data: Dataset) -> list[list[Any]]:
+    if data.name == "planted":  # graphs need a very wide search there, and each pass is long
+        return [GRAPH_BREADTHS[10::2]]
+    return [[max(k, 10), *(breadth for breadth in GRAPH_BREADTHS if breadth > max(k, 10))]]
 
 
 class Hnswlib(Peer):
@@ -85,11 +92,15 @@ class Hnswlib(Peer):
         self.index.load_index(str(path))
 
     def sweeps(self, k: int) -> list[list[Any]]:
-        return graph_sweep(k)
+        return graph_sweep(k, self.data)
 
     def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
         self.index.set_ef(setting)
         return self.index.knn_query(queries, k, num_threads=1)[0]
+
+    def search_singly(self, queries: np.ndarray, k: int, setting: Any) -> Any:
+        self.index.set_ef(setting)
+        return [self.index.knn_query(query, k, num_threads=1)[0][0] for query in queries]
 
 
 class Faiss(Peer):
@@ -125,7 +136,7 @@ class FaissFastScan(Faiss):
 
     def sweeps(self, k: int) -> list[list[Any]]:
         probes = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
-        depths = (2, 4, 8, 16, 32) if k > 1 else (4, 16, 64)
+        depths = {1: (4, 16), 10: (2, 4, 8, 16)}.get(k, (2, 4))
         return [list(product([p for p in probes if p <= self.lists], [d])) for d in depths]
 
     def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
@@ -160,7 +171,7 @@ class SymphonyQg(Peer):
         self.index = rabitqlib.SymqgIndex.load(str(path))
 
     def sweeps(self, k: int) -> list[list[Any]]:
-        return graph_sweep(k)
+        return graph_sweep(k, self.data)
 
     def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
         return self.index.search(self.padded(queries), k=k, ef_search=setting, num_threads=1)[0]

@@ -1,0 +1,40 @@
+"""The benchmark commands. Each writes Markdown, JSON and plots to --out."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+Out = Annotated[Path, typer.Option(help="The folder for results.")]
+Names = Annotated[list[str] | None, typer.Argument(help="Data sets, or ann-benchmarks HDF5 files.")]
+OUT = Path("build/benchmarks")
+REAL = ["fashion", "glove", "wordnet-minilm"]
+
+
+@app.command()
+def knn(
+    names: Names = None,
+    out: Out = OUT,
+    index: Annotated[str, typer.Option(help="Index settings, as JSON.")] = "null",
+    rebuild: Annotated[bool, typer.Option(help="Time hnswlib's M=16 build anew.")] = False,
+) -> None:
+    """Throughput at equal recall, build time, memory and time per stage, beside the peers."""
+    from benchmarks import knn
+
+    for name in names or [*REAL, "planted"]:
+        knn.run(name, out, json.loads(index), rebuild)
+
+
+@app.command()
+def ingest(out: Out = OUT) -> None:
+    """The cost of an insert at 100k and 1M points, and of reopening."""
+    from benchmarks import ingest
+
+    ingest.run(out)
+
+
+if __name__ == "__main__":
+    app()

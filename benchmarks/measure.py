@@ -1,0 +1,140 @@
+"""Recall and throughput: sweep each engine's effort, then time the finalists turn and turn about."""
+
+import gc
+import os
+import platform
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROUNDS = 7
+_SLOWEST_PASS = 20.0  # seconds; a sweep goes no further
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    name = next((each.split(": ")[1] for each in lines if "model name" in each), platform.machine())
+    return f"{name}, {os.cpu_count()} cores"
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Threads that start inside are held to the same core, so no build gets a second one."""
+    from threadpoolctl import threadpool_limits
+
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        for thread in os.listdir("/proc/self/task"):
+            with suppress(ProcessLookupError):
+                os.sched_setaffinity(int(thread), allowed)
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    gc.collect()
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
+def recall_against(truth: np.ndarray) -> Callable[[Any], float]:
+    wanted = [set(row) for row in truth.tolist()]
+
+    def recall(found: Any) -> float:
+        rows = np.asarray(found).astype(np.int64).tolist()
+        return (
+            sum(len(each.intersection(row)) for each, row in zip(wanted, rows, strict=True))
+            / truth.size
+        )
+
+    return recall
+
+
+@dataclass
+class Point:
+    setting: Any
+    recall: float
+    seconds: float
+
+
+@dataclass
+class Contender:
+    library: str
+    variant: str
+    sweeps: list[list[Any]]
+    run: Callable[[Any], Any]  # answers all the queries at one setting
+    curves: list[list[Point]] = field(default_factory=list)
+
+    def sweep(self, recall: Callable[[Any], float], up_to: float) -> None:
+        for settings in self.sweeps:
+            curve: list[Point] = []
+            for setting in settings:
+                seconds, found = timed(partial(self.run, setting))
+                if seconds < 0.3:
+                    seconds = min(seconds, timed(partial(self.run, setting))[0])
+                curve.append(Point(setting, recall(found), seconds))
+                has_stalled = len(curve) > 3 and 0 < curve[-1].recall - curve[-4].recall < 0.002
+                if curve[-1].recall >= up_to or seconds > _SLOWEST_PASS or has_stalled:
+                    break
+            self.curves.append(curve)
+
+
+@dataclass
+class Bracket:
+    """The settings just below and just above a recall; the same one twice if the first is above."""
+
+    contender: Contender
+    low: Point
+    high: Point
+
+    def seconds(self, recall: float, low: float, high: float) -> float:
+        if self.low is self.high:
+            return high
+        share = (recall - self.low.recall) / (self.high.recall - self.low.recall)
+        return float(low ** (1 - share) * high**share)
+
+
+def _brackets(contender: Contender, recall: float) -> Iterator[Bracket]:
+    for curve in contender.curves:
+        above = next((at for at, each in enumerate(curve) if each.recall >= recall), None)
+        if above is not None:
+            yield Bracket(contender, curve[max(above - 1, 0)], curve[above])
+
+
+def race(contenders: Sequence[Contender], recall: float, queries: int) -> dict[str, dict[str, Any]]:
+    """Each library's queries a second at a recall, with its best build and settings.
+
+    The finalists take turns, so a slow minute of the machine costs them all alike.
+    """
+    finalists: dict[str, Bracket] = {}
+    everyone = [each for contender in contenders for each in _brackets(contender, recall)]
+    for each in sorted(everyone, key=lambda b: b.seconds(recall, b.low.seconds, b.high.seconds)):
+        finalists.setdefault(each.contender.library, each)
+    times: dict[str, list[float]] = {library: [] for library in finalists}
+    for _ in range(ROUNDS):
+        for library, each in finalists.items():
+            if sum(times[library]) < 5:
+                each.contender.run(each.low.setting)  # the last engine has emptied the caches
+                pair = [
+                    timed(partial(each.contender.run, end.setting))[0]
+                    for end in (each.low, each.high)
+                ]
+                times[library].append(each.seconds(recall, *pair))
+    return {
+        library: {
+            "qps": round(queries / float(np.median(times[library]))),
+            "variant": each.contender.variant,
+            "setting": each.high.setting,
+        }
+        for library, each in finalists.items()
+    }

@@ -1,0 +1,38 @@
+"""The private memory of a loaded index that has answered queries, in a process of its own."""
+
+import copy
+import ctypes
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+from benchmarks.peers import Peer
+from orthoplex_index.warm_up import warm_up
+
+
+def private_bytes(process: int | str = "self") -> int:
+    """Resident memory that no file backs."""
+    status = Path(f"/proc/{process}/status").read_text()
+    return 1024 * int(status.split("RssAnon:")[1].split()[0])
+
+
+def _growth(peer: Peer) -> int:
+    if peer.library == "Orthoplex":
+        warm_up()  # the compiler's memory is the same for any index, as is Python's own
+    ctypes.CDLL(None).malloc_trim(0)
+    before = private_bytes()
+    peer.load(peer.path)
+    settings = peer.sweeps(peer.data.k)[0]
+    peer.search(peer.data.queries, peer.data.k, settings[len(settings) // 3])
+    return private_bytes() - before
+
+
+def loaded_megabytes(peer: Peer) -> float:
+    """`peer` has been built, and is closed."""
+    light = copy.copy(peer)
+    light.data = replace(peer.data, points=peer.data.points[:1])
+    vars(light).pop("database", None)
+    light.index = None
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_growth, light).result() / 1e6
