@@ -36,5 +36,29 @@ def ingest(out: Out = OUT) -> None:
     ingest.run(out)
 
 
+@app.command()
+def near(out: Out = OUT) -> None:
+    """The guarantee on planted data: speed beside an exact search, misses, and work against n."""
+    from benchmarks import near
+
+    near.run(out)
+
+
+@app.command()
+def hamming(out: Out = OUT) -> None:
+    """A million binary codes, beside faiss's binary flat and HNSW indexes."""
+    from benchmarks import hamming
+
+    hamming.run(out)
+
+
+@app.command()
+def figures(out: Out = OUT) -> None:
+    """The papers' figures."""
+    from benchmarks import figures
+
+    figures.run(out)
+
+
 if __name__ == "__main__":
     app()

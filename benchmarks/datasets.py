@@ -70,6 +70,24 @@ def planted(count: int = 1_000_000, distance: float = PLANTED_DISTANCE) -> Split
     return points, unit(cosine * anchors + np.sqrt(1 - cosine**2) * unit(away))
 
 
+def clustered(count: int, dim: int) -> Split:
+    """Synthetic embeddings: topics of subtopics, in a space with a falling spectrum, plus noise."""
+    rng, latent = np.random.default_rng(0), 64
+    topics = rng.standard_normal((200, latent), np.float32)
+    subtopics = topics[rng.integers(200, size=20_000)] + 0.8 * rng.standard_normal(
+        (20_000, latent), np.float32
+    )
+    mixing = (
+        rng.standard_normal((latent, dim)) * np.arange(1, latent + 1)[:, None] ** -0.4
+    ).astype(np.float32)
+    vectors = np.empty((count + 2 * QUERIES, dim), np.float32)
+    for part in np.array_split(vectors, count // 50_000 + 1):
+        around = subtopics[rng.integers(20_000, size=len(part))]
+        part[:] = (around + 0.7 * rng.standard_normal(around.shape, np.float32)) @ mixing
+        part += 0.5 * rng.standard_normal(part.shape, np.float32)
+    return vectors[2 * QUERIES :], vectors[: 2 * QUERIES]
+
+
 def fashion() -> Split:
     return sources.fashion_images("train"), sources.fashion_images("t10k")[: 2 * QUERIES]
 
@@ -84,6 +102,8 @@ RECIPES: dict[str, tuple[str, int, Callable[[], Split]]] = {
     "glove": ("cosine", 10, lambda: hold_out(sources.glove_vectors())),
     "wordnet-minilm": ("cosine", 10, wordnet_minilm),
     "planted": ("euclidean", 1, planted),
+    "clustered-1536": ("cosine", 10, lambda: clustered(200_000, 1536)),
+    "clustered-5m": ("cosine", 10, lambda: clustered(5_000_000, 96)),
 }
 
 

@@ -1,4 +1,4 @@
-"""Recall and throughput: sweep each engine's effort, then time the finalists turn and turn about."""
+"""Recall and throughput: sweep each engine's effort, then time the finalists in turns."""
 
 import gc
 import os

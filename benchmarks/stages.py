@@ -11,8 +11,7 @@ from orthoplex_index.points.log import NO_ROWS
 from orthoplex_index.search import knn
 from orthoplex_index.search.rerank import first_round, rerank
 from orthoplex_index.search.scratch import BLOCK, scratch_for
-from orthoplex_index.simd import end_values, rank_limit
-from orthoplex_index.sketches.estimates import estimate
+from orthoplex_index.simd import rank_limit
 from orthoplex_index.tables.gather import gather_rows
 
 STAGES = ("project", "hash and probe", "gather", "estimate", "rerank")
@@ -34,23 +33,24 @@ def _lap(clock, totals, stage):
 def _timed(
     index, vectors, scope, effort, scratch, queries, distances, nearest, clock, totals, counts
 ):
-    k, bits, metric = len(nearest), index.sketcher.bits, vectors.metric
+    k = len(nearest)
     rows, spare, estimates = scratch.rows[0], scratch.rows[1], scratch.estimates[0]
     _read_clock(_CLOCK, clock.ctypes.data)
     for number in range(len(queries)):
         query, slot = queries[number], number % BLOCK
         if slot == 0:
-            knn.project(index, metric, queries[number : number + BLOCK], True, scratch)
+            knn.project(index, queries[number : number + BLOCK], True, scratch)
         _lap(clock, totals, 0)
         probes = knn.probe(index.hash, scratch.projected[1, slot], effort, scratch)
         _lap(clock, totals, 1)
         count, read = gather_rows(index.segments, probes, effort.reading, scratch.gathering, rows)
         count, _ = knn.apply_scope(scope, number, count, rows, spare)
         _lap(clock, totals, 2)
-        weights, units = knn.weigh(index, metric, query, slot, scratch)
-        estimate(bits, index.records, rows[:count], scratch.query_codes, weights, estimates)
+        weights, units = knn.weigh(index, query, slot, scratch)
+        knn.estimate_rows(
+            index, vectors, query, scratch.query_codes, weights, rows[:count], estimates
+        )
         _lap(clock, totals, 3)
-        end_values(estimates, count)
         limit = rank_limit(estimates, count, first_round(k), 2 + k // 8)
         counts[3] += rerank(
             vectors, query, units, rows[:count], estimates, limit,

@@ -29,7 +29,7 @@ from orthoplex_index.results import (
     UpsertResult,
 )
 from orthoplex_index.search.planner import Request, find_nearest
-from orthoplex_index.search.radius import find_in_range, find_near
+from orthoplex_index.search.radius import candidates_within, find_in_range, find_near
 from orthoplex_index.settings import (
     MIN_RECALL,
     CollectionSettings,
@@ -259,10 +259,13 @@ class Collection:
             )
         query, parts = self._space.encode_one(vector)[0], arguments.include(include)
         radius, c = arguments.number("radius", radius, 0), arguments.number("c", c, 1)
-        arguments.failure_probability(failure_probability)
+        delta = arguments.failure_probability(failure_probability)
         with self._ledger.pin() as snapshot:
             points = snapshot.points
-            found = find_near(points, points.select(filter), query, c * radius)
+            rows = candidates_within(
+                points, snapshot.index, points.select(filter), query, radius, delta
+            )
+            found = find_near(points, rows, query, c * radius)
             hits = answers.hits_at(points, found.rows, found.distances, parts)
         return NearResult(hits[0] if hits else None, found.failure_bound, found.stats)
 
@@ -280,10 +283,13 @@ class Collection:
         query, parts = self._space.encode_one(vector)[0], arguments.include(include)
         radius = arguments.number("radius", radius, -np.inf if self.metric == "dot" else 0)
         limit = arguments.positive_integer("limit", limit)
-        arguments.failure_probability(failure_probability)
+        delta = arguments.failure_probability(failure_probability)
         with self._ledger.pin() as snapshot:
             points = snapshot.points
-            found = find_in_range(points, points.select(filter), query, radius, limit)
+            rows = candidates_within(
+                points, snapshot.index, points.select(filter), query, radius, delta
+            )
+            found = find_in_range(points, rows, query, radius, limit)
             hits = answers.hits_at(points, found.rows, found.distances, parts)
         return RangeResult(hits, found.truncated, found.failure_bound, found.stats)
 

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from orthoplex_index.errors import InvalidRequestError, shown
 
-Metric = Literal["cosine", "euclidean", "dot"]
-Family = Literal["hadamard", "fast"]
+Metric = Literal["cosine", "euclidean", "dot", "manhattan", "hamming"]
+Family = Literal["hadamard", "fast", "gaussian", "fast-discrete", "hyperplane", "bit-sampling"]
 
+SKETCHED_METRICS = ("cosine", "euclidean", "dot")
 MAX_DIM = 16_384
 MIN_RECALL = 0.5
 DEFAULT_RECALL = 0.95
@@ -75,6 +76,14 @@ class CollectionSettings(_Settings):
         if value is None:
             return {}
         return dict(value) if isinstance(value, Mapping) else value
+
+    @field_validator("index")
+    @classmethod
+    def _suits_metric(cls, index: IndexSettings, info: ValidationInfo) -> IndexSettings:
+        metric = info.data.get("metric", "cosine")
+        if metric not in SKETCHED_METRICS and (index.sketch_bits or index.sketch_dim):
+            raise ValueError(f"{metric} ranks by exact distance, and has no sketch to set")
+        return index
 
 
 def collection_settings(**fields: Any) -> CollectionSettings:

@@ -7,8 +7,14 @@ import numpy as np
 
 from orthoplex_index.errors import InvalidRequestError
 
-COSINE, EUCLIDEAN, DOT = range(3)  # kernels branch on these
-_CODES = {"cosine": COSINE, "euclidean": EUCLIDEAN, "dot": DOT}
+COSINE, EUCLIDEAN, DOT, MANHATTAN, HAMMING = range(5)  # kernels branch on these
+_CODES = {
+    "cosine": COSINE,
+    "euclidean": EUCLIDEAN,
+    "dot": DOT,
+    "manhattan": MANHATTAN,
+    "hamming": HAMMING,
+}
 
 # Two vectors of this squared length are as far apart as float32 can say, squared.
 _MAX_SQUARED_NORM = float(np.finfo(np.float32).max) / 4
@@ -29,8 +35,8 @@ class Space:
 
     @property
     def width(self) -> int:
-        """The 32-bit words of a stored row."""
-        return self.dim
+        """The 32-bit words of a stored row. Bits are packed, 64 at a time, and typed as floats."""
+        return -(-self.dim // 64) * 2 if self.metric == "hamming" else self.dim
 
     def encode(self, vectors: Any) -> np.ndarray:
         """Users' vectors, checked, as stored rows: (n, width) float32, contiguous, writable."""
@@ -41,7 +47,10 @@ class Space:
         return self._checked(self._as_row(vector, "the vector")[None], "the vector")
 
     def decode(self, rows: np.ndarray) -> np.ndarray:
-        return rows
+        """Stored rows as the (n, dim) float32 that users gave."""
+        if self.metric != "hamming":
+            return rows
+        return np.unpackbits(rows.view(np.uint8), 1, self.dim, "little").astype(np.float32)
 
     def _as_row(self, vector: Any, label: str) -> np.ndarray:
         row = _as_numbers(vector)
@@ -64,6 +73,8 @@ class Space:
         return np.array(rows).reshape(-1, self.dim)
 
     def _checked(self, given: np.ndarray, label: str) -> np.ndarray:
+        if self.metric == "hamming":
+            return self._packed(given, label)
         matrix = given
         if given.dtype != np.float32 or not given.flags.carray:
             # A read-only array would compile every kernel a second time, so it is copied too.
@@ -75,6 +86,18 @@ class Space:
             for number in np.flatnonzero(~plainly_good):
                 self._check_closely(given[number], matrix[number], label.format(number))
         return matrix
+
+    def _packed(self, given: np.ndarray, label: str) -> np.ndarray:
+        ones = given == 1
+        if not (are_bits := ones | (given == 0)).all():
+            number, position = np.unravel_index(np.argmin(are_bits), given.shape)
+            raise _refusal(
+                f"{label.format(number)} holds {given[number, position]} at [{position}], "
+                "but hamming takes only 0 and 1, one for each bit"
+            )
+        packed = np.zeros((len(given), 4 * self.width), np.uint8)
+        packed[:, : -(-self.dim // 8)] = np.packbits(ones, axis=1, bitorder="little")
+        return packed.view(np.float32)
 
     def _check_closely(self, given: np.ndarray, row: np.ndarray, label: str) -> None:
         if not (finite := np.isfinite(given)).all():

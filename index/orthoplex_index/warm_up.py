@@ -27,6 +27,9 @@ def warm_up(scratch: str | os.PathLike[str] | None = None) -> None:
         collection.upsert(range(len(vectors)), vectors)
         collection.query(id=0, method="lsh", include=["vector"])
         collection.query_batch(vectors[:32], 1, method="exact")
+        collection.query_batch(vectors[:2], 1, method="exact")
+        if index := collection._ledger.snapshot.index:  # so few points would always be scanned
+            index.model.guarantee.assurance(0.5, 0.5)
         collection.near(vectors[0], 0.1)
         collection.range(vectors[0], 0.1)
     _marker().touch()

@@ -3,7 +3,7 @@ import pytest
 
 from tests.support import reference
 
-METRICS = ["cosine", "euclidean", "dot"]
+METRICS = ["cosine", "euclidean", "dot", "manhattan"]
 
 
 def ids_of(result):
@@ -104,3 +104,19 @@ def test_range_includes_its_boundary_and_owns_up_to_cuts(line):
 def test_bad_arguments_are_named(line, errors, method, arguments, named):
     with pytest.raises(errors.InvalidRequestError, match=named):
         getattr(line, method)(**{"vector": [0, 0]} | arguments)
+
+
+@pytest.mark.parametrize("dim", [1, 70, 600])
+def test_hamming_takes_bits_and_gives_them_back(db, errors, rng, dim):
+    bits = rng.integers(2, size=(50, dim))
+    docs = db.create_collection("docs", dim=dim, metric="hamming")
+    docs.upsert(range(50), bits.astype(bool), [{"n": n} for n in range(50)])
+    np.testing.assert_array_equal(
+        [each.vector for each in docs.get(range(50), include=["vector"])], bits
+    )
+    truth = (bits[:9, None] != bits).sum(axis=2)
+    np.testing.assert_array_equal(docs.query_batch(bits[:9], k=5).distances, np.sort(truth)[:, :5])
+    within = docs.range(bits[0], dim // 2, filter={"n": {"$gte": 10}})
+    assert sorted(map(int, ids_of(within))) == [n for n in range(10, 50) if truth[0, n] <= dim // 2]
+    with pytest.raises(errors.InvalidRequestError, match="only 0 and 1"):
+        docs.query(np.full(dim, 0.5))

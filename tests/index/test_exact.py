@@ -13,7 +13,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("metric", ["cosine", "euclidean", "dot"])
+@pytest.mark.parametrize("metric", ["cosine", "euclidean", "dot", "manhattan"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_screened_batch_equals_a_scan_and_numpy(database, rng, metric, shape):
     points = SHAPES[shape](rng.standard_normal((700, 37))).astype(np.float32)

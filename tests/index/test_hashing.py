@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import hadamard
 
-from orthoplex_index.hashing.families import FAMILIES, draw_hash
+from orthoplex_index.hashing.families import FAMILIES, Shape, draw_hash
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.hadamard import signed_hadamard
 from orthoplex_index.hashing.placement import RANK_BITS
@@ -12,8 +12,10 @@ from orthoplex_index.hashing.probing import (
     keep_best_probes,
     probe_buffers,
 )
-from orthoplex_index.search.model import directions_of, fill_keys, rotated_of
+from orthoplex_index.hashing.reductions import Reduction
+from orthoplex_index.search.steps import Centred, centred, fill_keys, rotated_of
 from orthoplex_index.simd import untiled
+from orthoplex_index.space import COSINE, EUCLIDEAN
 from tests.support.reference import unit
 
 DIM, TABLES, SIZE = 20, 19, 16
@@ -26,14 +28,24 @@ def coordinates(hash, direction):
     result = np.empty((hash.tables, 2, hash.polytope_dim))
     for table, side in np.ndindex(hash.tables, 2):
         half, lane = table // 16 * 2 + side, table % 16
-        signs = hash.signs[half, :, lane]
-        values = hadamard(len(signs)) @ (signs * rotated[: len(signs)])
+        if len(hash.weights):
+            weights = hash.weights[half, :, :, lane]
+            values = (
+                weights @ (np.sign(rotated) if hash.signs_only else rotated)[: weights.shape[1]]
+            )
+        else:
+            signs = hash.signs[half, :, lane]
+            values = hadamard(len(signs)) @ (signs * rotated[: len(signs)])
         if len(hash.picks):
             values = values[hash.picks[half, :, lane] // 16]
         result[table, side] = (hash.lift @ values if len(hash.lift) else values)[
             : hash.polytope_dim
         ]
     return result
+
+
+def rotated(hash, directions):
+    return rotated_of(hash, Centred(directions, np.ones(len(directions), np.float32)))[0]
 
 
 def bucket_scores(hash, direction):
@@ -46,7 +58,12 @@ def bucket_scores(hash, direction):
 
 @pytest.fixture(params=FAMILIES)
 def hash(request, rng):
-    return draw_hash(request.param, rng.standard_normal((DIM, 12)), TABLES, SIZE, rng)
+    return draw_hash(
+        FAMILIES[request.param],
+        Reduction(rng.standard_normal((DIM, 12))),
+        Shape(12, TABLES, SIZE),
+        rng,
+    )
 
 
 @pytest.fixture
@@ -66,8 +83,8 @@ def test_signed_hadamard(rng, size):
 def test_directions_survive_a_large_offset(rng, spherical):
     vectors = (1e5 + rng.standard_normal((5, DIM))).astype(np.float32)
     wide = unit(vectors.astype(float)) if spherical else vectors.astype(float)
-    frame = Frame(wide.mean(axis=0).astype(np.float32), 0.5, spherical)
-    directions, lengths = directions_of(frame, vectors)
+    frame = Frame(wide.mean(axis=0).astype(np.float32), 0.5, COSINE if spherical else EUCLIDEAN)
+    directions, lengths = centred(frame, vectors)
     np.testing.assert_allclose(directions[:, :DIM], unit(wide - frame.centre), atol=1e-6)
     np.testing.assert_allclose(lengths, 2 * np.linalg.norm(wide - frame.centre, axis=1), rtol=1e-6)
 
@@ -75,7 +92,7 @@ def test_directions_survive_a_large_offset(rng, spherical):
 @pytest.mark.parametrize("spill", [1, 4])
 def test_a_point_enters_its_best_buckets(hash, directions, spill):
     keys = np.empty((TABLES, len(directions), spill), np.uint32)
-    fill_keys(hash, directions, np.ones(len(directions), np.float32), keys, 0)
+    fill_keys(hash, rotated(hash, directions), np.ones(len(directions), np.float32), keys, 0)
     for direction, its_keys in zip(directions, keys.transpose(1, 0, 2), strict=True):
         scores = bucket_scores(hash, direction)
         entered = np.take_along_axis(scores, its_keys >> RANK_BITS, 1)
@@ -87,10 +104,10 @@ def test_a_point_enters_its_best_buckets(hash, directions, spill):
 @pytest.mark.parametrize("wanted", [1, 40, 3000])
 def test_a_query_probes_every_bucket_that_reaches_the_threshold(hash, directions, wanted):
     buffers = probe_buffers()
-    for direction, rotated in zip(directions, rotated_of(hash, directions), strict=True):
+    for direction, query in zip(directions, rotated(hash, directions), strict=True):
         scores = bucket_scores(hash, direction)
         threshold = -np.sort(-scores.ravel())[wanted - 1] - 1e-4
-        count = choose_probes(hash, rotated, np.float32(threshold), buffers)
+        count = choose_probes(hash, query, np.float32(threshold), buffers)
         probed = np.zeros(scores.shape, int)
         np.add.at(probed, np.divmod(buffers.probes[:count], 1 << BUCKET_BITS), 1)
         assert (probed[scores > threshold + 5e-5] == 1).all()

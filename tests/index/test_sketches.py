@@ -2,25 +2,25 @@ import numpy as np
 import pytest
 
 from orthoplex_index.hashing.families import isometry
-from orthoplex_index.search.model import fill_records, projected
+from orthoplex_index.search.steps import Centred, fill_records, projected
 from orthoplex_index.sketches.estimates import estimate, prepare_query
-from orthoplex_index.sketches.quantizers import UNIFORM_STEPS
+from orthoplex_index.sketches.quantizers import SKETCH_BITS, uniform
 from orthoplex_index.sketches.records import TAIL_WEIGHT, capacity, make_sketcher, no_records
 from tests.support.reference import unit
 
 
-@pytest.mark.parametrize("bits", UNIFORM_STEPS)
+@pytest.mark.parametrize("bits", SKETCH_BITS)
 @pytest.mark.parametrize("size", ["part of a line", "one line", "two lines"])
 def test_estimates_are_those_of_the_plain_formula(rng, bits, size):
     count = {"part of a line": 21, "one line": capacity(bits, 1), "two lines": capacity(bits, 2)}[
         size
     ]
     projection = isometry(rng, count, count + 30).T
-    sketcher = make_sketcher(projection, bits, UNIFORM_STEPS[bits])
+    sketcher = make_sketcher(projection, bits)
     directions = unit(rng.standard_normal((71, len(projection)))).astype(np.float32)
     lengths = rng.uniform(0.5, 2, 70).astype(np.float32)
     records = no_records(sketcher, 70)
-    fill_records(sketcher, directions[:70], lengths, False, records)
+    fill_records(sketcher, Centred(directions[:70], lengths), False, records)
     values, codes, found = (
         np.zeros(2000, np.float32),
         np.zeros(2000, np.int8),
@@ -32,9 +32,8 @@ def test_estimates_are_those_of_the_plain_formula(rng, bits, size):
     estimate(bits, records, rows, codes, weights, found)
 
     points, query = directions[:70] @ projection, directions[70] @ projection
-    kept, half = (points**2).sum(axis=1), 2 ** (bits - 1)
-    steps = UNIFORM_STEPS[bits] * np.sqrt(kept / count)[:, None]
-    levels = np.clip(np.floor(points / steps), -half, half - 1) + 0.5
+    kept = (points**2).sum(axis=1)
+    levels = uniform(bits)(points / np.sqrt(kept / count)[:, None])
     query_step = np.abs(query).max() / (7 if bits == 1 else 127)
     products = (
         levels @ np.round(query / query_step) * query_step * kept / (levels * points).sum(axis=1)

@@ -24,7 +24,7 @@ warm_up()
 before = loaded()
 vectors = np.random.default_rng(0).random((600, 33), np.float32).round()
 vectors.flags.writeable = False
-for family, metric in zip([*FAMILIES] * 3, ["cosine", "dot", "euclidean"]):
+for family, metric in zip(FAMILIES, ["cosine", "dot", "euclidean", "manhattan", "hamming"]):
     with Database(sys.argv[1]) as db:
         docs = db.create_collection(metric, 33, metric, index={"family": family})
         docs.upsert(range(600), vectors, [{"n": n % 3} for n in range(600)])

@@ -39,6 +39,11 @@ def embeddings(count, dim, seed=0, clusters=40):
     return (latent * np.arange(1, dim + 1) ** -0.6 @ turn).astype(np.float32), labels
 
 
+def codes(count, dim, seed=0):
+    """Bits that are the signs of random projections of `embeddings`."""
+    return embeddings(count, 32, seed)[0] @ np.random.default_rng(seed).normal(size=(32, dim)) > 0
+
+
 def _values(node, path):
     if isinstance(node, list) and (node or path):
         return [value for element in node for value in _values(element, path)]

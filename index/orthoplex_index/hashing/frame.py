@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from orthoplex_index.points.vectors import dot_product, load_wide, wide_zeros
-from orthoplex_index.simd import LANES, convert, kernel, store, total
+from orthoplex_index.simd import LANES, convert, get_as, kernel, lane_numbers, splat, store, total
+from orthoplex_index.space import COSINE, DOT, HAMMING
 
 MAX_LENGTH = 1e15  # so that sums of squared lengths stay finite in float32
 
@@ -13,22 +14,32 @@ MAX_LENGTH = 1e15  # so that sums of squared lengths stay finite in float32
 class Frame(NamedTuple):
     centre: np.ndarray  # (dim,) float32
     scale: float  # a typical distance from the centre, and the unit of lengths
-    spherical: bool  # whether vectors are normalised first, as cosine needs
+    metric: int
 
 
 @kernel
 def to_directions(
-    frame: Frame, vectors: np.ndarray, centred: bool, directions: np.ndarray, lengths: np.ndarray
+    frame: Frame,
+    vectors: np.ndarray,
+    are_queries: bool,
+    directions: np.ndarray,
+    lengths: np.ndarray,
 ) -> None:
     """Unit rows, or zero for the centre itself. Rows of `directions` hold whole vectors.
 
     The subtraction is done in float64, so all that follows is safe from offsets and magnitudes.
     """
     dim = len(frame.centre)
-    pull = 1.0 if centred else 0.0
+    # For dot, moving every point by the centre changes no order, but moving the query would.
+    pull = 0.0 if are_queries and frame.metric == DOT else 1.0
     for number in range(len(vectors)):
         vector, direction = vectors[number], directions[number]
-        shrink = 1 / np.sqrt(dot_product(vector, vector)) if frame.spherical else 1.0
+        if frame.metric == HAMMING:  # its square root is the euclidean distance of the bits
+            for at in range(0, dim, LANES):
+                bits = splat(get_as(vector, at // 32, np.int32)) >> (at & 16)
+                store(direction, at, convert(bits >> lane_numbers() & 1, np.float32))
+            vector = direction
+        shrink = 1 / np.sqrt(dot_product(vector, vector)) if frame.metric == COSINE else 1.0
         squares = wide_zeros()
         for at in range(0, dim, LANES):
             gap = load_wide(vector, at, dim) * shrink - load_wide(frame.centre, at, dim) * pull

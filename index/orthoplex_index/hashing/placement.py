@@ -20,7 +20,7 @@ from orthoplex_index.simd import (
 
 MAX_SPILL = 8
 RANK_BITS = 12  # a key is its bucket, then this many bits that sort the best score first
-_VERTEX = 1023  # the low bits of a magnitude are overwritten by its vertex
+VERTEX_MASK = 1023  # the low bits of a magnitude are overwritten by its vertex
 
 Four = tuple[Vector, Vector, Vector, Vector]
 
@@ -31,7 +31,7 @@ def best_vertices(values: np.ndarray, size: int) -> Four:
     first = second = third = fourth = splat(np.int32(0))
     for index in range(size):
         bits = reinterpret(load16(values, index * LANES), np.int32)
-        tagged = bits & (0x7FFFFFFF ^ _VERTEX) | bits >> 31 | 2 * index
+        tagged = bits & (0x7FFFFFFF ^ VERTEX_MASK) | bits >> 31 | 2 * index
         first, tagged = maximum(first, tagged), minimum(first, tagged)
         second, tagged = maximum(second, tagged), minimum(second, tagged)
         third, tagged = maximum(third, tagged), minimum(third, tagged)
@@ -83,7 +83,7 @@ def place(
             for i in range(4):
                 for j in range(min(spill // (i + 1), 4)):  # (i+1)(j+1) - 1 pairs beat this one
                     score = reinterpret(left[i], np.float32) + reinterpret(right[j], np.float32)
-                    bucket = bucket_of(hash, left[i] & _VERTEX, right[j] & _VERTEX)
+                    bucket = bucket_of(hash, left[i] & VERTEX_MASK, right[j] & VERTEX_MASK)
                     _keep_best(best, spill, reinterpret(score, np.int32), bucket)
             for at in range(0, spill * LANES, LANES):
                 rank = _rank(reinterpret(load16(best[0], at), np.float32) * weights[point])

@@ -20,6 +20,7 @@ from orthoplex_index.simd import (
     multiply,
     splat,
     store,
+    total,
 )
 
 MAX_SIZE = 512  # of any transform, and of a polytope
@@ -28,10 +29,13 @@ MAX_SIZE = 512  # of any transform, and of a polytope
 class Hash(NamedTuple):
     """Every family is these steps with other arrays; an empty array skips its step."""
 
-    reduction: np.ndarray  # tiled (dim, r): fitted to the data
+    reduction: np.ndarray  # tiled (dim, r): for the metric and the data
+    phases: np.ndarray  # (r,) float32: added to its outputs, of which the cosines are then taken
     rotation: np.ndarray  # tiled (r, N): random, shared by all polytopes
     signs: np.ndarray  # (halves, N, 16) float32: the diagonal before a Hadamard transform
     picks: np.ndarray  # (halves, m, 16) int32: which outputs of that are kept, as flat positions
+    weights: np.ndarray  # (halves, m, N, 16) float32: a matrix in place of those two steps
+    signs_only: bool  # whether that matrix sees only the signs of its inputs
     lift: np.ndarray  # (D, m) float32: shared by all polytopes
     tables: int
     polytope_dim: int
@@ -39,19 +43,46 @@ class Hash(NamedTuple):
 
 @kernel
 def reduce_and_rotate(
-    hash: Hash, directions: np.ndarray, count: int, reduced: np.ndarray, rotated: np.ndarray
+    hash: Hash,
+    directions: np.ndarray,
+    lengths: np.ndarray,
+    reduced: np.ndarray,
+    norms: np.ndarray,
+    rotated: np.ndarray,
 ) -> None:
-    multiply(directions, count, hash.reduction, reduced)
+    """For `len(lengths)` rows. `norms` gets their lengths after the reduction."""
+    multiply(directions, len(lengths), hash.reduction, reduced)
     size = hash.rotation.shape[1]
-    for number in range(count):
+    for number in range(len(lengths)):
         row = reduced[number]
-        squares = np.float32(0)
-        for at in range(size):
-            squares += get(row, at) * get(row, at)
-        inverse = np.float32(1) / np.sqrt(squares) if squares > 1e-30 else np.float32(0)
+        for at in range(len(hash.phases)):
+            row[at] = np.cos(np.float64(row[at]) * lengths[number] + hash.phases[at])
+        squares = splat(np.float32(0))
+        for at in range(0, size, LANES):  # the padding is zero
+            squares += load16(row, at) * load16(row, at)
+        norm = np.sqrt(total(squares))
+        norms[number] = norm * lengths[number]
         for at in range(0, size, LANES):
-            store(row, at, load16(row, at) * inverse)
-    multiply(reduced, count, hash.rotation, rotated)
+            store(row, at, load16(row, at) * (1 / norm if norm > 1e-15 else 0.0))
+    multiply(reduced, len(lengths), hash.rotation, rotated)
+
+
+@inline
+def _weigh(weights: np.ndarray, signs_only: bool, inputs: np.ndarray, out: np.ndarray) -> None:
+    """`out = weights @ inputs`, with other weights in each lane, four rows at a time."""
+    last, size = len(weights) - 1, weights.shape[1]
+    for first in range(0, len(weights), 4):
+        one, two = weights[first], weights[min(first + 1, last)]
+        three, four = weights[min(first + 2, last)], weights[min(first + 3, last)]
+        a = b = c = d = splat(np.float32(0))
+        for index in range(size):
+            value, at = get(inputs, index), index * LANES
+            if signs_only:
+                value = np.copysign(np.float32(1), value)
+            a, b = a + load16(one, at) * value, b + load16(two, at) * value
+            c, d = c + load16(three, at) * value, d + load16(four, at) * value
+        for offset, result in enumerate((a, b, c, d)):
+            store(out, (first + offset) * LANES, result)
 
 
 @inline
@@ -75,11 +106,15 @@ def coordinates(
     hash: Hash, rotated: np.ndarray, half: int, spare: np.ndarray, out: np.ndarray
 ) -> None:
     """Fill `out[:D]` for half number `half`. Both buffers are (MAX_SIZE, 16) float32."""
-    signed_hadamard(rotated, hash.signs[half], out)
+    if len(hash.weights):
+        _weigh(hash.weights[half], hash.signs_only, rotated, spare if len(hash.lift) else out)
+    else:
+        signed_hadamard(rotated, hash.signs[half], out)
     if len(hash.picks):
         picks = hash.picks[half]
         for at in range(0, picks.size, LANES):
             store(spare, at, gather(out, load16(picks, at)))
+    if len(hash.lift):
         _lift(hash.lift, spare, out)
 
 

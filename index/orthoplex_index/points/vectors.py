@@ -7,20 +7,25 @@ import numpy as np
 from orthoplex_index.simd import (
     LANES,
     Vector,
+    absolute,
     block,
     convert,
+    count_bits,
     get,
+    get_as,
     inline,
     kernel,
     load16,
     load_first,
     macro,
+    popcount,
     prefetch,
     put,
+    reinterpret,
     splat,
     total,
 )
-from orthoplex_index.space import COSINE, EUCLIDEAN
+from orthoplex_index.space import COSINE, EUCLIDEAN, HAMMING, MANHATTAN
 
 
 class Vectors(NamedTuple):
@@ -42,6 +47,7 @@ def prefetch_row(vectors: Vectors, row: int) -> None:
     stored = row_of(vectors, row)
     for start in range(0, vectors.width, LANES):
         prefetch(stored, start)
+    prefetch(stored, vectors.width - 1)
 
 
 @kernel
@@ -74,11 +80,28 @@ def dot_product(values: np.ndarray, query: np.ndarray) -> float:
     return total(sums)
 
 
-@kernel
+@inline
+def differing_bits(stored: np.ndarray, query: np.ndarray, width: int) -> int:
+    count, whole = 0, width & -LANES
+    for start in range(0, whole, LANES):
+        ours, theirs = load16(stored, start), load16(query, start)
+        count += total(popcount(reinterpret(ours, np.int64) ^ reinterpret(theirs, np.int64)))
+    for start in range(whole, width, 2):
+        count += count_bits(get_as(stored, start, np.int64) ^ get_as(query, start, np.int64))
+    return count
+
+
+@inline
 def distance(vectors: Vectors, row: int, query: np.ndarray, query_squared_norm: float) -> float:
     """Summed in float64, so that points far from the origin or very close stay in order."""
     stored, width = row_of(vectors, row), vectors.width
+    if vectors.metric == HAMMING:
+        return float(differing_bits(stored, query, width))
     sums = wide_zeros()
+    if vectors.metric == MANHATTAN:
+        for start in range(0, width, LANES):
+            sums += absolute(load_wide(stored, start, width) - load_wide(query, start, width))
+        return total(sums)
     if vectors.metric == EUCLIDEAN:
         for start in range(0, width, LANES):
             gap = load_wide(stored, start, width) - load_wide(query, start, width)

@@ -3,16 +3,23 @@
 They are constants, not timings, so that the same data gives the same plan on a busy machine too.
 """
 
-FIXED = 5000.0  # projecting, hashing and selecting
-PROBE = 22.0
-ENTRY = 1.3
-SKETCH = 1.5
-SKETCH_LINE = 3.5
-SCANNED_SKETCH_LINE = 2.5
+from typing import NamedTuple
+
+FIXED = 7000.0  # projecting, hashing and selecting
+PROBE = 32.0
+ENTRY = 1.5
 MULTIPLY_ADD = 0.02
-_ROW = 8.0
-_ROW_WORD = 0.3
-_SCATTERED_ROW = 40.0
+_ROW = 6.0
+_ROW_WORD = 0.35
+_SCATTERED_ROW = 25.0
+_SCATTERED_WORD = 0.55
+
+
+class Rates(NamedTuple):
+    """Of ranking one row, when it comes from a bucket and when it comes in a scan."""
+
+    gathered: float
+    scanned: float
 
 
 def exact_scan(rows: float, width: int) -> float:
@@ -20,12 +27,13 @@ def exact_scan(rows: float, width: int) -> float:
 
 
 def reranking(rows: float, width: int) -> float:
-    return exact_scan(rows, width) + rows * _SCATTERED_ROW
+    return rows * (_SCATTERED_ROW + _SCATTERED_WORD * width)
 
 
-def sketch_scan(rows: float, lines: int) -> float:
-    return rows * (SKETCH + SCANNED_SKETCH_LINE * lines)
+def sketch_rates(lines: int) -> Rates:
+    return Rates(1.5 + 4.0 * lines, 1.5 + 2.5 * lines)
 
 
-def per_candidate(lines: int) -> float:
-    return SKETCH + SKETCH_LINE * lines
+def rates(lines: int, width: int) -> Rates:
+    """With sketches of that many cache lines; with none, rows are ranked by exact distance."""
+    return sketch_rates(lines) if lines else Rates(reranking(1, width), exact_scan(1, width))

@@ -4,16 +4,54 @@ import numpy as np
 
 from orthoplex_index.points.vectors import Vectors, distance, dot_product, prefetch_row
 from orthoplex_index.search import heap
-from orthoplex_index.simd import inline, kernel
+from orthoplex_index.simd import get, inline, kernel, put
 
 _WORDS_AHEAD = 512  # about as much as a core can have in flight
+_CACHED_WORDS = 1 << 16
 
 
 @inline
-def _fetch_ahead(vectors: Vectors, rows: np.ndarray, number: int) -> None:
-    ahead = _WORDS_AHEAD // vectors.width + 1
-    for later in range(number + ahead if number else 0, min(number + ahead + 1, len(rows))):
-        prefetch_row(vectors, rows[later])
+def _fetch_ahead(vectors: Vectors, rows: np.ndarray, number: int, ahead: int) -> None:
+    if number + ahead < len(rows):
+        prefetch_row(vectors, get(rows, number + ahead))
+
+
+@inline
+def _start_fetching(vectors: Vectors, rows: np.ndarray) -> int:
+    ahead = min(_WORDS_AHEAD // vectors.width + 1, 32)
+    for number in range(ahead):
+        _fetch_ahead(vectors, rows, number, 0)
+    return ahead
+
+
+@kernel
+def distances_to(vectors: Vectors, rows: np.ndarray, query: np.ndarray, out: np.ndarray) -> None:
+    query_squared_norm, ahead = dot_product(query, query), _start_fetching(vectors, rows)
+    for number in range(len(rows)):
+        _fetch_ahead(vectors, rows, number, ahead)
+        put(out, number, distance(vectors, get(rows, number), query, query_squared_norm))
+
+
+@kernel
+def _offer_within(
+    vectors: Vectors,
+    rows: np.ndarray,
+    query: np.ndarray,
+    radius: float,
+    are_cached: bool,
+    distances: np.ndarray,
+    nearest: np.ndarray,
+) -> int:
+    query_squared_norm, within = dot_product(query, query), 0
+    ahead = len(rows) if are_cached else _start_fetching(vectors, rows)
+    for number in range(len(rows)):
+        _fetch_ahead(vectors, rows, number, ahead)
+        found = distance(vectors, get(rows, number), query, query_squared_norm)
+        if found <= radius:
+            within += 1
+            if found <= get(distances, 0):
+                heap.offer(distances, nearest, found, get(rows, number))
+    return within
 
 
 @kernel
@@ -26,15 +64,8 @@ def nearest_within(
     nearest: np.ndarray,
 ) -> int:
     """Fill `distances` and `nearest`, nearest first; return how many rows lie within `radius`."""
-    query_squared_norm = dot_product(query, query)
     heap.clear(distances, nearest)
-    within = 0
-    for number in range(len(rows)):
-        _fetch_ahead(vectors, rows, number)
-        found = distance(vectors, rows[number], query, query_squared_norm)
-        if found <= radius:
-            within += 1
-            heap.offer(distances, nearest, found, rows[number])
+    within = _offer_within(vectors, rows, query, radius, False, distances, nearest)
     heap.sort(distances, nearest)
     return within
 
@@ -44,10 +75,10 @@ def first_within(
     vectors: Vectors, rows: np.ndarray, query: np.ndarray, radius: float
 ) -> tuple[int, float]:
     """The position in `rows` of the first within `radius`, and its distance; else len(rows)."""
-    query_squared_norm = dot_product(query, query)
+    query_squared_norm, ahead = dot_product(query, query), _start_fetching(vectors, rows)
     for number in range(len(rows)):
-        _fetch_ahead(vectors, rows, number)
-        found = distance(vectors, rows[number], query, query_squared_norm)
+        _fetch_ahead(vectors, rows, number, ahead)
+        found = distance(vectors, get(rows, number), query, query_squared_norm)
         if found <= radius:
             return number, found
     return len(rows), np.inf
@@ -61,5 +92,21 @@ def scan_each(
     distances: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
+    """Every query sees a part of the rows while that is in the cache."""
+    step = _CACHED_WORDS // vectors.width
     for number in range(len(queries)):
-        nearest_within(vectors, rows, queries[number], np.inf, distances[number], nearest[number])
+        heap.clear(distances[number], nearest[number])
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        for number in range(len(queries)):
+            _offer_within(
+                vectors,
+                part,
+                queries[number],
+                np.inf,
+                number > 0,
+                distances[number],
+                nearest[number],
+            )
+    for number in range(len(queries)):
+        heap.sort(distances[number], nearest[number])

@@ -61,5 +61,5 @@ class Index:
         if points.rows == self.sketched:
             return self
         records = with_room(self.records, self.sketched, points.rows)
-        self.model.sketch(points, self.sketched, points.rows, records, crew)
+        self.model.sketch(points, self.sketched, records, crew)
         return replace(self, records=records, sketched=points.rows)

@@ -9,6 +9,7 @@ from orthoplex_index.hashing.polytopes import Hash, reduce_and_rotate
 from orthoplex_index.hashing.probing import choose_probes, keep_best_probes
 from orthoplex_index.points.selection import is_selected
 from orthoplex_index.points.vectors import Vectors, dot_product
+from orthoplex_index.search.exact import distances_to
 from orthoplex_index.search.rerank import Units, first_round, rerank
 from orthoplex_index.search.scratch import BLOCK, Scratch
 from orthoplex_index.simd import (
@@ -57,15 +58,13 @@ class Scope(NamedTuple):
 
 
 @inline
-def project(
-    index: Searchable, metric: int, queries: np.ndarray, probing: bool, scratch: Scratch
-) -> None:
-    # For dot, moving every point by the centre changes no order, but moving the query would.
-    to_directions(index.frame, queries, metric != DOT, scratch.directions, scratch.lengths)
+def project(index: Searchable, queries: np.ndarray, probing: bool, scratch: Scratch) -> None:
+    directions, lengths = scratch.directions, scratch.lengths[: len(queries)]
+    to_directions(index.frame, queries, True, directions, lengths)
     reduced, rotated, sketched = scratch.projected[0], scratch.projected[1], scratch.projected[2]
     if probing:
-        reduce_and_rotate(index.hash, scratch.directions, len(queries), reduced, rotated)
-    multiply(scratch.directions, len(queries), index.sketcher.projection, sketched)
+        reduce_and_rotate(index.hash, directions, lengths, reduced, scratch.norms, rotated)
+    multiply(directions, len(queries), index.sketcher.projection, sketched)
 
 
 @macro
@@ -100,9 +99,12 @@ def apply_scope(
 
 @inline
 def weigh(
-    index: Searchable, metric: int, query: np.ndarray, slot: int, scratch: Scratch
+    index: Searchable, query: np.ndarray, slot: int, scratch: Scratch
 ) -> tuple[Weights, Units]:
     """Ready the query in `slot` of the block for `estimate`, and say what an estimate means."""
+    if not index.sketcher.lines:
+        return Weights(np.float32(0), np.float32(0)), Units(1.0, 0.0, 0.0)
+    metric = index.frame.metric
     length, scale = np.float64(scratch.lengths[slot]), index.frame.scale
     gain = -1.0 if metric == DOT else -2 * length
     spare = scratch.projected[0, 0]
@@ -119,6 +121,23 @@ def weigh(
 
 
 @kernel
+def estimate_rows(
+    index: Searchable,
+    vectors: Vectors,
+    query: np.ndarray,
+    codes: np.ndarray,
+    weights: Weights,
+    rows: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    if index.sketcher.lines:
+        estimate(index.sketcher.bits, index.records, rows, codes, weights, out)
+    else:
+        distances_to(vectors, rows, query, out)
+    end_values(out, len(rows))
+
+
+@kernel
 def search(
     index: Searchable,
     vectors: Vectors,
@@ -131,14 +150,14 @@ def search(
     outcomes: np.ndarray,
 ) -> None:
     """Fill a row of the last three for each query. Fewer than k candidates leave rows of -1."""
-    k, bits = nearest.shape[1], index.sketcher.bits
+    k, codes = nearest.shape[1], scratch.query_codes
     rows, spare_rows = scratch.rows[0], scratch.rows[1]
     estimates, spare_estimates = scratch.estimates[0], scratch.estimates[1]
     for number in range(len(queries)):
         query, outcome, slot = queries[number], outcomes[number], number % BLOCK
         if slot == 0:
             block = queries[number : number + BLOCK]
-            project(index, vectors.metric, block, effort.most_probes > 0, scratch)
+            project(index, block, effort.most_probes > 0, scratch)
 
         outcome[PROBES] = gathered = 0
         if effort.most_probes:
@@ -150,20 +169,10 @@ def search(
         count, left_out = apply_scope(scope, number, gathered, rows, spare_rows)
         outcome[CANDIDATES] = count
 
-        weights, units = weigh(index, vectors.metric, query, slot, scratch)
-        estimate(bits, index.records, rows[:count], scratch.query_codes, weights, estimates)
-        end_values(estimates, count)
+        weights, units = weigh(index, query, slot, scratch)
+        estimate_rows(index, vectors, query, codes, weights, rows[:count], estimates)
         limit = rank_limit(estimates, count, first_round(k), 2 + k // 8)
-
-        estimate(
-            bits,
-            index.records,
-            spare_rows[:left_out],
-            scratch.query_codes,
-            weights,
-            spare_estimates,
-        )
-        end_values(spare_estimates, left_out)
+        estimate_rows(index, vectors, query, codes, weights, spare_rows[:left_out], spare_estimates)
         outcome[RANK] = k + k * count_at_most(spare_estimates, left_out, limit) // first_round(k)
 
         outcome[RERANKED] = rerank(

@@ -17,6 +17,7 @@ from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn import CANDIDATES, RANK, Effort, Scope
 from orthoplex_index.search.scratch import scratch_for
 from orthoplex_index.search.screen import screen
+from orthoplex_index.settings import SKETCHED_METRICS
 
 EXACT = -1  # in place of the probes of a query that was answered by a scan
 _EXACT_PREMIUM = 2.0  # an exact answer is worth this much more time
@@ -61,7 +62,8 @@ def scan_exactly(
     found.outcomes[:] = (EXACT, selection.count, selection.count, k)
     if k == 0:
         return found
-    if len(queries) >= _QUERIES_TO_SCREEN and selection.count > 16 * k:
+    is_screened = points.space.metric in SKETCHED_METRICS and selection.count > 16 * k
+    if is_screened and len(queries) >= _QUERIES_TO_SCREEN:
         found.distances, found.rows = screen(points, selection.rows, queries, k, crew)
         return found
 
@@ -71,7 +73,7 @@ def scan_exactly(
             points.vectors, selection.rows, queries[part], found.distances[part], found.rows[part]
         )
 
-    crew.split(len(queries), -(-len(queries) // crew.threads) or 1, work)
+    crew.split(len(queries), min(-(-len(queries) // crew.threads) or 1, _QUERIES_A_PIECE), work)
     return found
 
 
@@ -144,11 +146,16 @@ class Planner:
         """A plan through the tables or over all selected sketches; None for an exact scan."""
         calibration, k, matches = self._index.calibration, self._request.k, self._selection.count
         tables, sketches = calibration.plan(k, rank, self._miss), calibration.plan(k, 0, self._miss)
+        if not self._index.model.sketcher.lines:
+            sketches = None
         if self._request.method == "lsh":
             return tables or sketches
         best, least = None, costs.exact_scan(matches, self._points.space.width) / _EXACT_PREMIUM
         if sketches is not None:
-            cost = sketches.cost + costs.sketch_scan(matches, self._index.model.sketcher.lines)
+            cost = (
+                sketches.cost
+                + matches * costs.sketch_rates(self._index.model.sketcher.lines).scanned
+            )
             if cost < least:
                 best, least = sketches, cost
         return tables if tables is not None and tables.cost < least else best

@@ -17,6 +17,7 @@ _MAX_PLACES = 2560  # of the longest sketch that the settings allow, with its pa
 class Scratch(NamedTuple):
     directions: np.ndarray  # (BLOCK, dim) float32
     lengths: np.ndarray  # (BLOCK,) float32
+    norms: np.ndarray  # (BLOCK,) float64
     projected: np.ndarray  # (3, BLOCK, places) float32: reduced, rotated, and for the sketch
     query_codes: np.ndarray  # int8
     rows: np.ndarray  # (2, rows) int32: candidates, and a second list
@@ -41,6 +42,7 @@ def scratch_for(rows: int, dim: int) -> Scratch:
         _mine.scratch = Scratch(
             zeros((BLOCK, round_up(_mine.dim, LANES) + LANES), np.float32),
             zeros(BLOCK, np.float32),
+            zeros(BLOCK, np.float64),
             zeros((3, BLOCK, max(_MAX_PLACES, MAX_SIZE) + LANES), np.float32),
             zeros(_MAX_PLACES, np.int8),
             zeros((2, _mine.rows + 2 * LANES), np.int32, sparse=True),

@@ -11,9 +11,9 @@ from orthoplex_index.hashing.frame import MAX_LENGTH, Frame
 from orthoplex_index.points.vectors import Vectors, distance, dot_product
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import heap
-from orthoplex_index.search.model import directions_of, projected
+from orthoplex_index.search.steps import centred, projected
 from orthoplex_index.simd import LANES, TILE, kernel, load16, lowest_bit, mask_bits, round_up, tiled
-from orthoplex_index.space import COSINE, DOT
+from orthoplex_index.space import COSINE, DOT, Space
 
 _QUERY_WORDS = 1 << 19  # of the queries that share a pass over the rows
 _ROWS_A_STEP = 128
@@ -62,14 +62,14 @@ def _offer_promising(
                 terms[1, at] = kth / (scale * scale)
 
 
-def _frame_around(metric: str, queries: np.ndarray) -> Frame:
+def _frame_around(space: Space, queries: np.ndarray) -> Frame:
     """No query is farther than 1 from its centre."""
     wide = queries.astype(np.float64)
-    if metric == "cosine":
+    if space.metric == "cosine":
         wide /= np.linalg.norm(wide, axis=1, keepdims=True)
-    centre = wide.mean(axis=0).astype(np.float32) * (metric != "dot")
+    centre = wide.mean(axis=0).astype(np.float32) * (space.metric != "dot")
     radius = float(np.linalg.norm(wide - centre, axis=1).max())
-    return Frame(centre, radius if radius > 1e-20 else 1.0, metric == "cosine")
+    return Frame(centre, radius if radius > 1e-20 else 1.0, space.code)
 
 
 def _screen(
@@ -80,8 +80,8 @@ def _screen(
     nearest: np.ndarray,
     crew: Crew,
 ) -> None:
-    frame = _frame_around(points.space.metric, queries)
-    directions, lengths = directions_of(frame, queries)
+    frame = _frame_around(points.space, queries)
+    directions, lengths = centred(frame, queries)
     tiles = tiled(directions[:, : points.space.dim].T)
     squared_norms = np.array([dot_product(query, query) for query in queries])
     terms = np.full((2, round_up(len(queries), LANES)), np.inf, np.float32)
@@ -90,7 +90,7 @@ def _screen(
     for start in range(0, len(rows), _ROWS_A_STEP):
         crew.check()
         some = rows[start : start + _ROWS_A_STEP]
-        directions, lengths = directions_of(frame, points.read_vectors(some))
+        directions, lengths = centred(frame, points.read_vectors(some))
         cosines = projected(directions, tiles)
         _offer_promising(
             points.vectors,

@@ -13,6 +13,7 @@ import numpy as np
 from orthoplex_index.simd import (
     CACHE_LINE,
     LANES,
+    TILE,
     convert,
     inline,
     kernel,
@@ -26,6 +27,7 @@ from orthoplex_index.simd import (
     total,
     zeros,
 )
+from orthoplex_index.sketches.quantizers import uniform
 
 FACTOR_BYTES = 8
 
@@ -42,6 +44,9 @@ class Sketcher(NamedTuple):
     step: float  # of the uniform quantizer, for a unit vector
 
 
+NO_SKETCHER = Sketcher(np.empty((0, 0, TILE), np.float32), np.empty(0, np.int32), 0, 0, 0.0)
+
+
 def capacity(bits: int, lines: int) -> int:
     """The coordinates that a record holds."""
     return (lines * CACHE_LINE - FACTOR_BYTES) * 8 // bits
@@ -51,8 +56,8 @@ def lines_for(bits: int, coordinates: int) -> int:
     return -(-(coordinates * bits + 8 * FACTOR_BYTES) // (8 * CACHE_LINE))
 
 
-def make_sketcher(projection: np.ndarray, bits: int, unit_step: float) -> Sketcher:
-    """`projection` is (dim, coordinates); `unit_step` suits a standard normal value."""
+def make_sketcher(projection: np.ndarray, bits: int) -> Sketcher:
+    """`projection` is (dim, coordinates)."""
     coordinates = projection.shape[1]
     lines, planes = lines_for(bits, coordinates), 8 // bits
     holds_codes = np.ones((lines, planes * CACHE_LINE), bool)
@@ -63,7 +68,8 @@ def make_sketcher(projection: np.ndarray, bits: int, unit_step: float) -> Sketch
     runs = holds_codes.ravel()[::8]
     columns = 8 * (np.cumsum(runs, dtype=np.int32) - 1)
     columns[~runs | (columns >= coordinates)] = -1
-    return Sketcher(tiled(projection), columns, bits, lines, unit_step / coordinates**0.5)
+    step = float(np.diff(uniform(bits).levels)[0]) / coordinates**0.5
+    return Sketcher(tiled(projection), columns, bits, lines, step)
 
 
 def no_records(sketcher: Sketcher, rows: int = 0) -> np.ndarray:

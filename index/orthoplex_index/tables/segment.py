@@ -17,6 +17,8 @@ class Segment:
     offsets: np.ndarray  # (tables, slots + 1) uint32: where in its table's entries a slot starts
     entries: np.ndarray  # (tables, points × spill) int32: rows, each slot's best score first
     leaders: np.ndarray  # int32: the longest vectors, longest first; kept for `dot` alone
+    shortest: float  # the limits of its points' norms after the reduction
+    longest: float
 
     @property
     def nbytes(self) -> int:

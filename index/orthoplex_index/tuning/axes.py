@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthoplex_index.hashing.frame import Frame
-from orthoplex_index.search.model import directions_of
+from orthoplex_index.search.steps import centred
 from orthoplex_index.simd import aligned
+from orthoplex_index.space import DOT, Space
 
 _DENSE_UP_TO = 1024  # dimensions, for a full eigendecomposition
 _OUTLIER = 20.0  # times the median distance from the centre
@@ -16,6 +17,7 @@ _OUTLIER = 20.0  # times the median distance from the centre
 class Axes:
     basis: np.ndarray  # (dim, axes), orthonormal, strongest first
     variances: np.ndarray  # (axes,), never zero
+    is_flat: bool  # whether no axis stands out by more than sampling explains
 
     def scaled(self, count: int, whitening: float) -> np.ndarray:
         """The first axes, each scaled by its variance to the power `-whitening`."""
@@ -23,29 +25,30 @@ class Axes:
         return self.basis[:, :count] * np.maximum(relative, 1e-4) ** -whitening
 
 
-def fit_frame(sample: np.ndarray, spherical: bool) -> Frame:
-    """The mean and the median distance from it. A few wild points move neither."""
-    wide = sample[:2048].astype(np.float64)
-    if spherical:
+def fit_frame(space: Space, sample: np.ndarray) -> Frame:
+    """The mean and a typical distance from it. A few wild points move neither."""
+    wide = space.decode(sample[:2048]).astype(np.float64)
+    if space.metric == "cosine":
         wide /= np.linalg.norm(wide, axis=1, keepdims=True)
     gaps = np.linalg.norm(wide - np.median(wide[:255], axis=0), axis=1)
     usual = gaps <= _OUTLIER * np.median(gaps[gaps > 0]) if gaps.any() else gaps == 0
     centre = aligned(wide[usual].mean(axis=0), np.float32)
-    gaps = np.linalg.norm(wide - centre, axis=1)
-    return Frame(centre, max(float(np.median(gaps)), float(gaps[usual].mean()), 1e-30), spherical)
+    gaps = np.linalg.norm(wide - centre, 1 if space.metric == "manhattan" else 2, axis=1)
+    return Frame(centre, max(float(np.median(gaps)), float(gaps[usual].mean()), 1e-30), space.code)
 
 
-def fit_axes(
-    frame: Frame, sample: np.ndarray, count: int, is_dot: bool, rng: np.random.Generator
-) -> Axes:
+def fit_axes(frame: Frame, sample: np.ndarray, most: int, rng: np.random.Generator) -> Axes:
     dim = len(frame.centre)
-    directions, lengths = directions_of(frame, sample)
+    count = min(most, dim)
+    directions, lengths = centred(frame, sample)
     spread = directions[:, :dim] * np.minimum(lengths, 4)[:, None]
-    if is_dot and frame.centre.any():
+    if frame.metric == DOT and frame.centre.any():
         # Queries are not centred, so the centre's own direction matters to them.
         towards = frame.centre.astype(np.float64)
         weight = min(np.linalg.norm(towards) / frame.scale, 1) * np.sqrt(len(spread))
         spread = np.vstack([spread, towards / np.linalg.norm(towards) * weight], dtype=np.float32)
+    # Marchenko and Pastur: the largest variance that a sample of round data shows.
+    noise = float(np.mean(spread**2)) * (1 + np.sqrt(dim / len(spread))) ** 2
     span = None
     if dim > max(_DENSE_UP_TO, count):  # subspace iteration (Halko, Martinsson and Tropp)
         span = rng.standard_normal((dim, count), np.float32)
@@ -54,4 +57,5 @@ def fit_axes(
         spread = spread @ span
     variances, basis = np.linalg.eigh((spread.T @ spread).astype(np.float64) / len(spread))
     variances, basis = variances[::-1][:count], basis[:, ::-1][:, :count]
-    return Axes(basis if span is None else span @ basis, np.maximum(variances, 1e-30))
+    basis = basis if span is None else span @ basis
+    return Axes(basis, np.maximum(variances, 1e-30), bool(variances[0] < 1.2 * noise))

@@ -29,25 +29,25 @@ def _affordable(cost: float, count: int) -> int:
     return max(int(_BUDGET * max(1, count / 200_000) / cost), DEEP_EXAMPLES)
 
 
-def table_ceiling(count: int, lines: int) -> float:
-    """The cost past which tables lose to a scan of sketches by so much that nobody wants them."""
-    return max(1.2 * costs.sketch_scan(count, lines), 250_000.0)
+def table_ceiling(count: int, rates: costs.Rates) -> float:
+    """The cost past which tables lose to a scan by so much that nobody wants them."""
+    return max(1.2 * count * rates.scanned, 250_000.0)
 
 
 def calibrate_tables(
-    ladder: Ladder, strategy: Strategy, examples: Examples, points: Points, lines: int
+    ladder: Ladder, strategy: Strategy, examples: Examples, points: Points, rates: costs.Rates
 ) -> Calibration:
     """The rerank's figures are left blank, as if it never missed."""
     ranks = [rank for rank in RANKS if examples.known_to(rank)]
     rungs, rung_costs, misses = [], [1.0], []
     for probes in RUNGS:
         queries = _affordable(1.4 * rung_costs[-1], points.count)
-        rung = ladder.measure(strategy, probes, costs.per_candidate(lines), queries, ranks[-1])
+        rung = ladder.measure(strategy, probes, rates.gathered, queries, ranks[-1])
         rungs.append(probes)
         rung_costs.append(max(rung.cost, rung_costs[-1]))
         missed = [1 - rung.found[: examples.known_to(k), :k].mean(axis=1) for k in ranks]
         misses.append([miss_bound(*each) for each in zip(missed, ranks, strict=True)])
-        if rung.cost > table_ceiling(points.count, lines) or max(map(np.mean, missed)) < 0.001:
+        if rung.cost > table_ceiling(points.count, rates) or max(map(np.mean, missed)) < 0.001:
             break
     blank = np.ones((len(MARGINS), 1))
     return Calibration(
@@ -66,10 +66,10 @@ def _rerank_curve(
     index: Index, ladder: Ladder, examples: Examples, points: Points, k: int, crew: Crew
 ) -> list[tuple[float, float]]:
     """(miss bound, exact distances for each hit) at each margin, on realistic candidates."""
-    calibration, lines = index.calibration, index.model.sketcher.lines
+    calibration, rates = index.calibration, costs.sketch_rates(index.model.sketcher.lines)
     plan = calibration.plan(k, k, 0.04) or calibration.plan(k, 0, 0.04)
     assert plan is not None  # a blank rerank never misses, so a scan of sketches will do
-    cost = plan.cost if plan.probes else plan.cost + costs.sketch_scan(points.count, lines)
+    cost = plan.cost if plan.probes else plan.cost + points.count * rates.scanned
     size = min(examples.known_to(k), _affordable(cost, points.count))
     gathered = np.ones(size)
     if plan.probes:

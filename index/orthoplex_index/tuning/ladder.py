@@ -23,6 +23,7 @@ from orthoplex_index.tables.gather import (
 from orthoplex_index.tables.segment import Segment
 
 RUNGS = tuple(2 ** (step / 2) for step in range(2, 2 * MAX_PROBES.bit_length() - 4))
+TRIAL_QUERIES = 256
 _BINS = 512
 
 
@@ -112,7 +113,7 @@ class Ladder:
     ) -> tuple[float, float]:
         """The cost and the candidates of a recall at k=10; past `ceiling`, extrapolated."""
         wanted, before = math.log(1 - recall), None
-        for rung in self.climb(strategy, candidate_cost, 256, 10):
+        for rung in self.climb(strategy, candidate_cost, TRIAL_QUERIES, 10):
             reached = math.log(max(1 - rung.found.mean(), 1e-3))
             if reached <= wanted:
                 share = (wanted - before[1]) / (reached - before[1]) if before else 1.0

@@ -6,11 +6,11 @@ from orthoplex_index.hashing.families import isometry
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
-from orthoplex_index.search.model import directions_of, fill_records, projected
+from orthoplex_index.search.steps import centred, fill_records, projected
 from orthoplex_index.settings import IndexSettings
 from orthoplex_index.simd import LANES, zeros
 from orthoplex_index.sketches.estimates import estimate, prepare_query
-from orthoplex_index.sketches.quantizers import UNIFORM_STEPS
+from orthoplex_index.sketches.quantizers import SKETCH_BITS
 from orthoplex_index.sketches.records import Sketcher, capacity, make_sketcher, no_records
 from orthoplex_index.tuning.axes import Axes
 from orthoplex_index.tuning.examples import Examples
@@ -28,8 +28,8 @@ class SketchTrial:
         self._is_dot = points.space.metric == "dot"
         neighbours = examples.neighbours[:_QUERIES, :_NEIGHBOURS]
         self._rows = np.arange(neighbours.size, dtype=np.int32).reshape(neighbours.shape)
-        self._points = directions_of(frame, points.read_vectors(neighbours.ravel()))
-        self._queries, lengths = directions_of(frame, examples.queries[:_QUERIES], not self._is_dot)
+        self._points = centred(frame, points.read_vectors(neighbours.ravel()))
+        self._queries, lengths = centred(frame, examples.queries[:_QUERIES], are_queries=True)
         distances, lengths = examples.distances[:_QUERIES] / frame.scale**2, lengths.astype(float)
         if self._is_dot:
             self._gains, self._truth = -lengths, distances
@@ -39,7 +39,7 @@ class SketchTrial:
 
     def depth(self, sketcher: Sketcher) -> float:
         records = no_records(sketcher, self._rows.size)
-        fill_records(sketcher, *self._points, self._is_dot, records)
+        fill_records(sketcher, self._points, self._is_dot, records)
         places = 8 * len(sketcher.columns) + LANES
         values, codes = zeros(places, np.float32), zeros(places, np.int8)
         estimates, depths = np.empty(len(self._rows[0]), np.float32), []
@@ -60,7 +60,7 @@ class SketchTrial:
         depth = max(min(self.depth(sketcher), candidates), 15)
         unpacking = candidates * sketcher.lines * (0.7 if sketcher.bits <= 2 else 0.0)
         return (
-            candidates * costs.per_candidate(sketcher.lines)
+            candidates * costs.sketch_rates(sketcher.lines).gathered
             + unpacking
             + costs.reranking(depth, self._space.width)
             + costs.MULTIPLY_ADD * sketcher.projection.size
@@ -70,7 +70,7 @@ class SketchTrial:
 def _shapes(dim: int, given: IndexSettings, lines: int) -> list[tuple[int, int]]:
     """(bits, coordinates) of the sketches worth trying at that size."""
     shapes = []
-    for bits in [given.sketch_bits] if given.sketch_bits else UNIFORM_STEPS:
+    for bits in [given.sketch_bits] if given.sketch_bits else SKETCH_BITS:
         coordinates = given.sketch_dim or min(capacity(bits, lines), MAX_CHOSEN_DIM)
         # Far more coordinates than dimensions is a poor way to spend bits, when there is a choice.
         if given.sketch_bits or bits == 8 or coordinates < 1.9 * dim:
@@ -89,13 +89,15 @@ def choose_sketcher(
     dim = len(axes.basis)
     options: list[tuple[float, Sketcher, int]] = []
     for lines in (1,) if given.sketch_dim else (1, 2, 4, 8):
-        if options and candidates * costs.per_candidate(lines) > min(each[0] for each in options):
+        if options and candidates * costs.sketch_rates(lines).gathered > min(
+            each[0] for each in options
+        ):
             break
         for bits, coordinates in _shapes(dim, given, lines):
             kept = min(coordinates, axes.basis.shape[1])
             # The rotation evens out the coordinates' variances, as one quantizer serves them all.
             projection = axes.basis[:, :kept] @ isometry(rng, kept, coordinates)
-            sketcher = make_sketcher(projection, bits, UNIFORM_STEPS[bits])
+            sketcher = make_sketcher(projection, bits)
             options.append((trial.cost(sketcher, candidates), sketcher, coordinates))
         if min(options, key=lambda each: each[0])[1].lines < lines:
             break

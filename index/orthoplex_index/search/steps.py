@@ -1,0 +1,63 @@
+"""The engine's kernels for whole batches, with their buffers made for them. Not for hot paths."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from orthoplex_index.crew import Crew
+from orthoplex_index.hashing.frame import Frame, to_directions
+from orthoplex_index.hashing.placement import MAX_SPILL, place
+from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, reduce_and_rotate
+from orthoplex_index.simd import LANES, TILE, multiply, round_up, zeros
+from orthoplex_index.sketches.records import Sketcher, encode
+from orthoplex_index.tables.segment import empty_tables, sort_tables
+
+
+class Centred(NamedTuple):
+    directions: np.ndarray  # (n, dim or more) float32, of unit length
+    lengths: np.ndarray  # (n,) float32, in the frame's unit
+
+
+def centred(frame: Frame, vectors: np.ndarray, are_queries: bool = False) -> Centred:
+    directions = np.empty((len(vectors), round_up(len(frame.centre), LANES)), np.float32)
+    lengths = np.empty(len(vectors), np.float32)
+    to_directions(frame, vectors, are_queries, directions, lengths)
+    return Centred(directions, lengths)
+
+
+def projected(directions: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+    out = np.empty((len(directions), len(tiles) * TILE + LANES), np.float32)
+    multiply(directions, len(directions), tiles, out)
+    return out
+
+
+def rotated_of(hash: Hash, vectors: Centred) -> tuple[np.ndarray, np.ndarray]:
+    """What the polytopes take, and the norms that the vectors had after the reduction."""
+    count = len(vectors.lengths)
+    reduced = np.empty((count, len(hash.reduction) * TILE), np.float32)
+    rotated, norms = np.empty((count, len(hash.rotation) * TILE), np.float32), np.empty(count)
+    reduce_and_rotate(hash, vectors.directions, vectors.lengths, reduced, norms, rotated)
+    return rotated, norms
+
+
+def fill_keys(
+    hash: Hash, rotated: np.ndarray, weights: np.ndarray, keys: np.ndarray, first: int
+) -> None:
+    buffers = zeros((2, MAX_SIZE, LANES), np.float32)
+    place(hash, rotated, weights, buffers, zeros((2, MAX_SPILL, LANES), np.int32), keys, first)
+
+
+def fill_records(sketcher: Sketcher, vectors: Centred, is_dot: bool, out: np.ndarray) -> None:
+    values = np.empty(8 * len(sketcher.columns) + LANES, np.float32)
+    coordinates = projected(vectors.directions, sketcher.projection)
+    encode(sketcher, coordinates, vectors.lengths, not is_dot, values, out)
+
+
+def tables_from_keys(
+    hash: Hash, keys: np.ndarray, rows: np.ndarray, crew: Crew
+) -> tuple[np.ndarray, np.ndarray]:
+    offsets, entries = empty_tables(hash.tables, 4 * hash.polytope_dim**2, keys[0].size)
+    crew.split(
+        hash.tables, 8, lambda a, b: sort_tables(keys[a:b], rows, offsets[a:b], entries[a:b])
+    )
+    return offsets, entries

@@ -1,0 +1,103 @@
+"""Chooses what is hashed. Fewer axes bring neighbours closer in angle, but strangers too."""
+
+from functools import cache
+
+import numpy as np
+
+from orthoplex_index.crew import Crew
+from orthoplex_index.hashing.families import Shape, draw_hash, hadamard
+from orthoplex_index.hashing.frame import Frame
+from orthoplex_index.hashing.polytopes import MAX_SIZE
+from orthoplex_index.hashing.reductions import Reduction
+from orthoplex_index.points.view import Points
+from orthoplex_index.search import costs
+from orthoplex_index.search.calibration import Strategy
+from orthoplex_index.search.model import segment_of
+from orthoplex_index.search.steps import Centred, centred, projected, rotated_of
+from orthoplex_index.simd import tiled
+from orthoplex_index.tuning.axes import Axes
+from orthoplex_index.tuning.examples import Examples
+from orthoplex_index.tuning.ladder import TRIAL_QUERIES, Ladder
+from orthoplex_index.tuning.table_choice import TRIAL_RECALL, descend, polytope_dim_for
+
+_REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
+_WHITENINGS = (0.0, 0.12, 0.25)
+_FLAT = 3.0  # a ratio of variances below which whitening changes nothing that a trial could see
+_TABLES, _SPILL = 16, 3
+
+
+class _Trial:
+    """A small copy of the problem: some examples' true neighbours, among random other rows."""
+
+    def __init__(
+        self,
+        points: Points,
+        frame: Frame,
+        axes: Axes,
+        examples: Examples,
+        rng: np.random.Generator,
+        crew: Crew,
+    ) -> None:
+        neighbours = examples.neighbours[:TRIAL_QUERIES, :10]
+        size = min(max(points.count // 8, 2000), 40_000, points.count)
+        rows = np.union1d(neighbours, rng.choice(points.alive.rows, size, replace=False))
+        self._neighbours = np.searchsorted(rows, neighbours).astype(np.int32)
+        self._axes, self._crew, self._seed = axes, crew, rng.integers(2**63)
+        self._is_dot = points.space.metric == "dot"
+        basis = tiled(axes.basis[:, :MAX_SIZE])
+
+        def on_axes(vectors: np.ndarray, are_queries: bool = False) -> Centred:
+            directions, lengths = centred(frame, vectors, are_queries)
+            return Centred(projected(directions, basis), lengths)
+
+        parts = [
+            on_axes(points.read_vectors(some))
+            for some in np.array_split(rows, len(rows) // 256 + 1)
+        ]
+        self._points = Centred(*map(np.concatenate, zip(*parts, strict=True)))
+        self._queries = on_axes(examples.queries[:TRIAL_QUERIES], are_queries=True)
+
+    def _read(self, start: int, stop: int) -> Centred:
+        return Centred(self._points.directions[start:stop], self._points.lengths[start:stop])
+
+    def cost(self, reduced_dim: int, whitening: float) -> float:
+        scales = np.linalg.norm(self._axes.scaled(reduced_dim, whitening), axis=0)
+        rows = np.arange(len(self._points.lengths), dtype=np.int32)
+        shape = Shape(reduced_dim, _TABLES, polytope_dim_for(len(rows) * _SPILL))
+        hash = draw_hash(
+            hadamard, Reduction(np.diag(scales)), shape, np.random.default_rng(self._seed)
+        )
+        segment = segment_of(
+            hash, _SPILL, range(len(rows)), rows, self._read, self._is_dot, self._crew
+        )
+        ladder = Ladder(
+            hash, segment, rotated_of(hash, self._queries)[0], self._neighbours, self._crew
+        )
+        rates = costs.sketch_rates(1)
+        cost, _ = ladder.cost_of(
+            TRIAL_RECALL, Strategy(48, 1, 0), rates.gathered, rates.scanned * len(rows)
+        )
+        return cost * (1 + reduced_dim / 1500)  # hashing takes longer too
+
+
+def choose_axes(
+    points: Points,
+    frame: Frame,
+    axes: Axes,
+    examples: Examples,
+    given: int | None,
+    rng: np.random.Generator,
+    crew: Crew,
+) -> Reduction:
+    """Principal axes, perhaps partly whitened."""
+    most = min(given or MAX_SIZE, points.space.dim)
+    if axes.is_flat:
+        return Reduction(axes.basis[:, :most])
+    dims = [dim for dim in _REDUCED_DIMS if dim < 0.9 * most and not given] + [most]
+    cost = cache(_Trial(points, frame, axes, examples, rng, crew).cost)
+    holding_most = int(np.searchsorted(np.cumsum(axes.variances), 0.8 * axes.variances.sum()))
+    guess = min(int(np.searchsorted(dims, min(holding_most, 96))), len(dims) - 1)
+    dim = descend(lambda each: cost(each, 0.0), dims, guess)
+    is_flat = axes.variances[0] < _FLAT * axes.variances[dim - 1]
+    whitening = 0.0 if is_flat else descend(lambda each: cost(dim, each), _WHITENINGS, 0)
+    return Reduction(axes.scaled(dim, whitening))
