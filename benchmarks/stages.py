@@ -9,13 +9,12 @@ import numpy as np
 from orthoplex_index import Collection
 from orthoplex_index.points.log import NO_ROWS
 from orthoplex_index.search import knn
-from orthoplex_index.search.rerank import first_round, rerank
+from orthoplex_index.search.rerank import Lists
 from orthoplex_index.search.scratch import BLOCK, scratch_for
-from orthoplex_index.simd import rank_limit
 from orthoplex_index.tables.gather import gather_rows
 
 STAGES = ("project", "hash and probe", "gather", "estimate", "rerank")
-COUNTS = ("probes", "entries", "candidates", "exact distances")
+COUNTS = ("probes", "entries", "candidates", "reranked")
 
 _CLOCK = time.CLOCK_MONOTONIC
 _read_clock = ctypes.CDLL(None).clock_gettime
@@ -33,8 +32,7 @@ def _lap(clock, totals, stage):
 def _timed(
     index, vectors, scope, effort, scratch, queries, distances, nearest, clock, totals, counts
 ):
-    k = len(nearest)
-    rows, spare, estimates = scratch.rows[0], scratch.rows[1], scratch.estimates[0]
+    rows = scratch.rows[0]
     _read_clock(_CLOCK, clock.ctypes.data)
     for number in range(len(queries)):
         query, slot = queries[number], number % BLOCK
@@ -44,18 +42,16 @@ def _timed(
         probes = knn.probe(index.hash, scratch.projected[1, slot], effort, scratch)
         _lap(clock, totals, 1)
         count, read = gather_rows(index.segments, probes, effort.reading, scratch.gathering, rows)
-        count, _ = knn.apply_scope(scope, number, count, rows, spare)
+        count, _ = knn.apply_scope(scope, number, count, scratch)
         _lap(clock, totals, 2)
-        weights, units = knn.weigh(index, query, slot, scratch)
-        knn.estimate_rows(
-            index, vectors, query, scratch.query_codes, weights, rows[:count], estimates
-        )
+        weights, judge = knn.weigh(index, query, slot, scratch)
+        candidates = Lists(rows[:count], scratch.values[0])
+        knn.estimate_rows(index, vectors, query, scratch.codes[0], weights, candidates)
         _lap(clock, totals, 3)
-        limit = rank_limit(estimates, count, first_round(k), 2 + k // 8)
-        counts[3] += rerank(
-            vectors, query, units, rows[:count], estimates, limit,
-            effort.margin, False, spare, distances, nearest,
-        )  # fmt: skip
+        limit = knn.first_limit(candidates, len(nearest))
+        counts[3] += knn.rerank(
+            index, vectors, query, judge, candidates, limit, effort, scratch, distances, nearest
+        )
         _lap(clock, totals, 4)
         counts[0] += len(probes)
         counts[1] += read

@@ -20,6 +20,7 @@ class Collection(operations.Handle):
     near = blocking(operations.near)
     range = blocking(operations.within_range)
     optimize = blocking(operations.optimize)
+    quality = blocking(operations.quality)
 
 
 class AsyncCollection(operations.Handle):
@@ -38,3 +39,4 @@ class AsyncCollection(operations.Handle):
     near = awaitable(operations.near)
     range = awaitable(operations.within_range)
     optimize = awaitable(operations.optimize)
+    quality = awaitable(operations.quality)

@@ -10,12 +10,16 @@ from orthoplex_client import batches, wire
 from orthoplex_client.calls import Call, Operation, Session
 from orthoplex_client.errors import InvalidRequestError, OrthoplexError
 from orthoplex_client.results import (
+    AuditedRecall,
     BatchResult,
+    CalibrationPoint,
     CollectionInfo,
     CountResult,
     DeleteResult,
+    Drift,
     GetResult,
     NearResult,
+    Quality,
     QueryResult,
     RangeResult,
     ScrollResult,
@@ -280,3 +284,14 @@ def within_range(
 def optimize(self: Handle) -> Operation[CollectionInfo]:
     """Merge, compact and calibrate now. All of it also happens by itself, in the background."""
     return wire.record(CollectionInfo, (yield Call("POST", f"{self._path}/optimize", patient=True)))
+
+
+def quality(self: Handle) -> Operation[Quality]:
+    """The calibration curve, the recall of audited live queries, and drift."""
+    reply = yield Call("GET", f"{self._path}/quality")
+    return Quality(
+        [wire.record(CalibrationPoint, each) for each in reply["calibration"]],
+        reply["audit"] and wire.record(AuditedRecall, reply["audit"]),
+        reply["effort"],
+        wire.record(Drift, reply["drift"]),
+    )

@@ -13,7 +13,7 @@ from orthoplex_index.metadata.documents import decode
 from orthoplex_index.points.view import Points
 from orthoplex_index.results import BatchResult, Hit, Point, QueryResult, ScrollResult, Stats
 from orthoplex_index.search.knn import CANDIDATES, PROBES
-from orthoplex_index.search.planner import EXACT, Found
+from orthoplex_index.search.runners import EXACT, Found
 
 
 def _attachments(

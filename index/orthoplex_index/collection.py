@@ -12,9 +12,10 @@ from orthoplex_index import answers, arguments
 from orthoplex_index.caretaker import Caretaker
 from orthoplex_index.crew import Crew
 from orthoplex_index.errors import InvalidRequestError, NotFoundError, OrthoplexError, shown
-from orthoplex_index.ledger import Ledger
+from orthoplex_index.ledger import Ledger, Snapshot
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
+from orthoplex_index.points.selection import Selection
 from orthoplex_index.results import (
     BatchResult,
     CollectionInfo,
@@ -22,21 +23,23 @@ from orthoplex_index.results import (
     DeleteResult,
     GetResult,
     NearResult,
+    Quality,
     QueryResult,
     RangeResult,
     ScrollResult,
     UpdateResult,
     UpsertResult,
 )
-from orthoplex_index.search.planner import Request, find_nearest
+from orthoplex_index.search.planner import Request
 from orthoplex_index.search.radius import candidates_within, find_in_range, find_near
+from orthoplex_index.search.runners import Found
 from orthoplex_index.settings import (
     MIN_RECALL,
     CollectionSettings,
     IndexSettings,
     collection_settings,
 )
-from orthoplex_index.tuning.examples import without_self
+from orthoplex_index.tuning.quality import quality_of
 from orthoplex_index.upkeep import Upkeep
 
 Id = str | int
@@ -207,10 +210,12 @@ class Collection:
                 if own[0] == NO_ROW:
                     raise NotFoundError(f"there is no point {shown(id)}", "point_not_found")
                 query, own = points.read_vectors(own), own if selection.holds(own)[0] else None
-            request.k = min(request.k + (own is not None), selection.count)
-            found = find_nearest(points, snapshot.index, selection, query, request, _ALONE)
-            if own is not None:
-                found.rows, found.distances = without_self(own, found.rows, found.distances)
+            if own is None:
+                found = self._nearest(snapshot, selection, filter, query, request, _ALONE)
+            else:
+                request = request._replace(k=request.k + 1)
+                found = self._nearest(snapshot, selection, filter, query, request, _ALONE)
+                found.drop(own)
             return answers.query_result(points, found, parts)
 
     def query_batch(
@@ -234,8 +239,7 @@ class Collection:
         crew = Crew(self._pool, min(wanted, self._threads))
         with self._ledger.pin() as snapshot:
             selection = snapshot.points.select(filter)
-            request.k = min(request.k, selection.count)
-            found = find_nearest(snapshot.points, snapshot.index, selection, queries, request, crew)
+            found = self._nearest(snapshot, selection, filter, queries, request, crew)
             return answers.batch_result(snapshot.points, found, parts)
 
     def near(
@@ -299,6 +303,11 @@ class Collection:
         self._caretaker.watch(self.name, self._upkeep)
         return self.info()
 
+    def quality(self) -> Quality:
+        """The calibration curve, the recall of audited live queries, and drift."""
+        with self._ledger.pin() as snapshot:
+            return quality_of(snapshot.points, snapshot.index, self._upkeep.auditor)
+
     def _request(self, k: int, recall: float | None, method: str, probes: int | None) -> Request:
         request = Request(
             arguments.positive_integer("k", k),
@@ -307,10 +316,29 @@ class Collection:
             else arguments.number("recall", recall, MIN_RECALL, 1),
             arguments.one_of("method", method, ("auto", "lsh", "exact")),
             None if probes is None else arguments.positive_integer("probes", probes),
+            self._upkeep.auditor.boost,
         )
         if method == "lsh" or (method == "auto" and probes is not None):
             self._upkeep.ensure_index()
         return request
+
+    def _nearest(
+        self,
+        snapshot: Snapshot,
+        selection: Selection,
+        filter: Filter,
+        queries: np.ndarray,
+        request: Request,
+        crew: Crew,
+    ) -> Found:
+        if request.k > selection.count:
+            request = request._replace(k=selection.count)
+        found = snapshot.planner(selection, request).run(queries, crew)
+        auditor = self._upkeep.auditor
+        if auditor.has_room and snapshot.index is not None and request.method != "exact":
+            auditor.notice(queries, request, filter)
+            self._caretaker.watch(self.name, self._upkeep)
+        return found
 
     def _write(self, change: Callable[[], Result]) -> Result:
         result = self._upkeep.with_room(change)

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,19 @@ from orthoplex_index.errors import OrthoplexError, StorageFullError, Unavailable
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.log import NO_ROWS, NewRows, PointLog
+from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.saved_index import load_index
 from orthoplex_index.search.index import Index
+from orthoplex_index.search.planner import Planner, Request
 from orthoplex_index.settings import CollectionSettings
 from orthoplex_index.space import Space
 from orthoplex_index.storage.folder import CollectionFiles
 from orthoplex_index.storage.store import Store, damaged
 
 logger = logging.getLogger("orthoplex")
+
+_REMEMBERED_PLANNERS = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +36,15 @@ class Snapshot:
 
     points: Points
     index: Index | None
+    _planners: dict[tuple[Selection, Request], Planner] = field(default_factory=dict)
+
+    def planner(self, selection: Selection, request: Request) -> Planner:
+        if (planner := self._planners.get((selection, request))) is None:
+            if len(self._planners) >= _REMEMBERED_PLANNERS:
+                self._planners.clear()
+            planner = Planner(self.points, self.index, selection, request)
+            self._planners[selection, request] = planner
+        return planner
 
     def __enter__(self) -> "Snapshot":
         return self

@@ -116,3 +116,34 @@ class CollectionInfo:
     indexed: int  # the points that are in hash tables; newer ones are scanned
     memory_bytes: int
     disk_bytes: int
+
+
+@dataclass(slots=True)
+class CalibrationPoint:
+    probes: float
+    recall: float  # a lower confidence bound at k=10, on stored points
+
+
+@dataclass(slots=True)
+class AuditedRecall:
+    queries: int
+    asked: float  # the mean of the recalls that they asked for
+    recall: float
+    low: float  # a 95% interval
+    high: float
+
+
+@dataclass(slots=True)
+class Drift:
+    """Rényi divergences from the data at fitting; None while there are too few vectors."""
+
+    inserts: float | None
+    queries: float | None
+
+
+@dataclass(slots=True)
+class Quality:
+    calibration: list[CalibrationPoint]
+    audit: AuditedRecall | None
+    effort: float  # times what calibration asks for; the audit raises it
+    drift: Drift

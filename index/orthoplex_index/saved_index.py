@@ -16,6 +16,8 @@ from orthoplex_index.storage.arrays import drop_other_arrays, put_arrays, read_a
 from orthoplex_index.storage.store import Store
 from orthoplex_index.tables.segment import Segment
 
+_RECORDS = ("records", "fine_records")
+
 
 def _fields_of(part: Any) -> dict[str, Any]:
     if isinstance(part, tuple):
@@ -39,16 +41,21 @@ def save_index(store: Store, index: Index) -> None:
     record = {
         "fit": asdict(index.fit),
         "parameters": index.model.parameters,
+        "drift": described("drift", {"cells": index.model.cells}),
         **{
             part: described(part, _fields_of(getattr(index.model, part)))
-            for part in ("frame", "hash", "sketcher")
+            for part in ("frame", "hash", "sketcher", "fine_sketcher")
         },
         "calibration": calibration
         | {key: _fields_of(calibration[key]) for key in ("strategy", "curve")},
         "segments": [
             described(
                 f"{each.start}-{each.stop}",
-                _fields_of(each) | {"records": index.records[each.start : each.stop]},
+                _fields_of(each)
+                | {
+                    key: records[each.start : each.stop]
+                    for key, records in zip(_RECORDS, index.records, strict=True)
+                },
             )
             for each in index.segments
         ],
@@ -82,19 +89,19 @@ def load_index(store: Store) -> Index | None:
             Frame(**loaded(record["frame"])),
             Hash(**loaded(record["hash"])),
             Sketcher(**loaded(record["sketcher"])),
+            Sketcher(**loaded(record["fine_sketcher"])),
+            loaded(record["drift"])["cells"],
             record["parameters"],
         )
-        records = no_records(model.sketcher, record["segments"][-1]["stop"])
+        rows = record["segments"][-1]["stop"]
+        records = no_records(model.sketcher, rows), no_records(model.fine_sketcher, rows)
         for each in record["segments"]:
-            read_array(
-                transaction, each.pop("records")["array"], records[each["start"] : each["stop"]]
-            )
+            for key, out in zip(_RECORDS, records, strict=True):
+                read_array(transaction, each.pop(key)["array"], out[each["start"] : each["stop"]])
         segments = tuple(Segment(**loaded(each)) for each in record["segments"])
     measured = record["calibration"]
     measured |= {
         "strategy": Strategy(**measured["strategy"]),
         "curve": ScoreCurve(**measured["curve"]),
     }
-    return Index(
-        Fit(**record["fit"]), model, Calibration(**measured), records, len(records), segments
-    )
+    return Index(Fit(**record["fit"]), model, Calibration(**measured), records, rows, segments)

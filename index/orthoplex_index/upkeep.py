@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from orthoplex_index.compaction import Copy
@@ -19,6 +20,8 @@ from orthoplex_index.search.index import Index
 from orthoplex_index.search.model import build_segment
 from orthoplex_index.storage.store import MapFullError
 from orthoplex_index.tuning import schedule
+from orthoplex_index.tuning.audit import ROUNDS_TO_DRAIN, Auditor
+from orthoplex_index.tuning.drift import drift_of_rows
 from orthoplex_index.tuning.fit import MIN_POINTS, fit_index
 from orthoplex_index.tuning.schedule import Job
 
@@ -40,6 +43,8 @@ class Upkeep:
         self._background: tuple[Job, Points, Crew] | None = None
         self._crew = Crew()
         self._stopped = False
+        self._drift = "", 0, 0, 0.0  # the last measurement: of which fit and rows, and its result
+        self.auditor = Auditor()
         self._last_fit = time.monotonic()
 
     def step(self) -> bool:
@@ -53,9 +58,18 @@ class Upkeep:
             idle, settings = now - self._ledger.last_write, self._ledger.settings.index.model_dump()
             with self._ledger.pin() as snapshot:
                 points, index = snapshot.points, snapshot.index
-                job = schedule.next_job(points, index, settings, idle, now - self._last_fit)
+                job = schedule.next_job(
+                    points,
+                    index,
+                    settings,
+                    idle,
+                    now - self._last_fit,
+                    partial(self._drift_from, snapshot),
+                )
             if job is None:
-                return idle < schedule.settled_after(index)
+                if self.auditor.is_due():
+                    self._audit()
+                return self.auditor.has_work or idle < schedule.settled_after(index)
             crew = Crew(self._pool, max(1, self._threads // 2))
             self._background = job, points, crew
             with suppress(CancelledError):
@@ -71,6 +85,10 @@ class Upkeep:
             return schedule.thorough_job(snapshot.points, snapshot.index, settings)
 
         self._run_now(needed)
+        with self._lock:
+            for _ in range(ROUNDS_TO_DRAIN):
+                if self.auditor.has_work:
+                    self._audit()
 
     def ensure_index(self) -> None:
         """For a query that insists on the index, in a collection that has none yet."""
@@ -105,6 +123,22 @@ class Upkeep:
         self._stopped = self._crew.cancelled = True
         with self._lock:
             pass
+
+    def _audit(self) -> None:
+        self._crew = crew = Crew()
+        with self._ledger.pin() as snapshot, suppress(CancelledError):
+            self.auditor.audit(snapshot.points, snapshot.index, crew)
+
+    def _drift_from(self, snapshot: Snapshot, start: int) -> float:
+        points, index = snapshot.points, snapshot.index
+        assert index is not None
+        name, measured_from, measured_to, drift = self._drift
+        if (name, measured_from) != (index.fit.name, start) or points.rows - start > 1.2 * (
+            measured_to - start
+        ):
+            drift = drift_of_rows(index.model, points, start) or 0.0
+            self._drift = index.fit.name, start, points.rows, drift
+        return drift
 
     def _run(self, job: Job, crew: Crew) -> None:
         self._crew = crew
@@ -159,7 +193,9 @@ class Upkeep:
                     )
                 else:  # no row has moved, so the index still holds
                     save_index(draft, index)
-                    index = replace(index, records=index.records[: index.sketched])
+                    index = replace(
+                        index, records=tuple(each[: index.sketched] for each in index.records)
+                    )
                 copy.catch_up(ledger.snapshot.points)
                 index = index and index.extended(copy.log.points, crew)
                 old = ledger.move_to(copy.log, index, copy.catch_up)

@@ -57,6 +57,11 @@ class Describe(Operation):
         return asdict(collection.info())
 
 
+class Assess(Operation):
+    def apply(self, collection: Collection) -> Json:
+        return asdict(collection.quality())
+
+
 class Configure(Operation):
     writes = True
     target_recall: Recall | None = None

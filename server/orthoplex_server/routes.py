@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path
 from starlette.responses import Response
 
+import orthoplex_index as engine
 from orthoplex_index.settings import CollectionSettings
 from orthoplex_server import operations, replies
 from orthoplex_server.backend import Backend
@@ -51,6 +52,14 @@ _WITH_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = 
     ("PATCH", "", operations.Configure, replies.CollectionInfo, "collections", "Change settings"),
 ]
 _WITHOUT_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = [
+    (
+        "GET",
+        "/quality",
+        operations.Assess,
+        engine.Quality,
+        "collections",
+        "Report recall and drift",
+    ),
     (
         "GET",
         "",

@@ -48,6 +48,7 @@ def test_every_reply_fits_its_openapi_schema(http, docs):
         ("post", "/query/batch"): {"vectors": [[0, 0]]},
         ("post", "/near"): vector | {"radius": 1},
         ("post", "/range"): vector | {"radius": 9},
+        ("get", "/quality"): None,
         ("post", "/optimize"): None,
         ("post", "/points/delete"): {"ids": [1]},
         ("delete", ""): None,

@@ -50,6 +50,13 @@ def prefetch_row(vectors: Vectors, row: int) -> None:
     prefetch(stored, vectors.width - 1)
 
 
+@inline
+def touch_row(vectors: Vectors, row: int) -> None:
+    """Start on the first and the last page of a row."""
+    prefetch(row_of(vectors, row), 0)
+    prefetch(row_of(vectors, row), vectors.width - 1)
+
+
 @kernel
 def copy_rows(vectors: Vectors, rows: np.ndarray, out: np.ndarray) -> None:
     for number in range(len(rows)):

@@ -65,7 +65,7 @@ class Calibration:
     rung_costs: list[float]
     table_misses: list[list[float]]  # [rung][rank]: true neighbours that are not gathered
     rerank_misses: list[list[float]]  # [margin][rank]: gathered ones that the rerank passes over
-    reranked: list[list[float]]  # [margin][rank]: exact distances for each hit
+    reranked: list[list[float]]  # [margin][rank]: rows judged for each hit
     width: int
     _plans: dict[tuple[int, float, float], Plan | None] = field(default_factory=dict, init=False)
 
@@ -86,12 +86,27 @@ class Calibration:
             return plan
         return self._plans.get(key)
 
+    def boosted(self, plan: Plan, boost: float) -> Plan | None:
+        if boost == 1:
+            return plan
+        probes, margin = plan.probes * boost, plan.effort.margin + 0.6 * math.log2(boost)
+        if probes > MAX_PROBES / 2:
+            return None
+        effort = self.probing(probes, margin) if probes else plan.effort._replace(margin=margin)
+        return Plan(effort, plan.cost * boost, probes)
+
+    def recall_curve(self, k: int) -> list[tuple[float, float]]:
+        """(probes, what the tables find at least) at each rung."""
+        found = 1 - np.exp(_at_rank(RANKS, self.table_misses, k))
+        return list(zip(self.rungs, found.tolist(), strict=True))
+
     def _cheapest(self, k: int, rank: float, miss: float) -> Plan | None:
         def by_margin(table: list[list[float]]) -> np.ndarray:
             return np.exp(np.interp(_FINE_MARGINS, MARGINS, _at_rank(MARGIN_RANKS, table, k)))
 
         left = miss - by_margin(self.rerank_misses)  # for the tables to miss, at each margin
-        cost = costs.FIXED + costs.reranking(k, self.width) * by_margin(self.reranked)
+        cost = costs.judging(k, self.width) * by_margin(self.reranked)
+        cost += costs.FIXED + costs.reranking(k, self.width)
         if rank == 0:
             if not (left >= 0).any():
                 return None

@@ -9,6 +9,7 @@ FIXED = 7000.0  # projecting, hashing and selecting
 PROBE = 32.0
 ENTRY = 1.5
 MULTIPLY_ADD = 0.02
+FINE_FROM = 160  # dimensions, from which 8-bit codes save more than their extra step costs
 _ROW = 6.0
 _ROW_WORD = 0.35
 _SCATTERED_ROW = 25.0
@@ -28,6 +29,10 @@ def exact_scan(rows: float, width: int) -> float:
 
 def reranking(rows: float, width: int) -> float:
     return rows * (_SCATTERED_ROW + _SCATTERED_WORD * width)
+
+
+def judging(rows: float, width: int) -> float:
+    return reranking(rows, width // 4 if width >= FINE_FROM else width)
 
 
 def sketch_rates(lines: int) -> Rates:

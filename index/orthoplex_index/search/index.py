@@ -36,7 +36,7 @@ class Index:
     fit: Fit
     model: Model
     calibration: Calibration
-    records: np.ndarray  # sketches; shared with later versions, which fill in more of it
+    records: tuple[np.ndarray, ...]  # sketches and fine codes; later versions fill in more of them
     sketched: int
     segments: tuple[Segment, ...]  # oldest and largest first, covering the rows up to `tabled`
 
@@ -47,19 +47,21 @@ class Index:
     @property
     def nbytes(self) -> int:
         tables = sum(segment.nbytes for segment in self.segments)
-        return self.model.nbytes + tables + self.records[: self.sketched].nbytes
+        return (
+            self.model.nbytes + tables + sum(each[: self.sketched].nbytes for each in self.records)
+        )
 
     @cached_property
     def searchable(self) -> Searchable:
-        model = self.model
-        return Searchable(
-            model.frame, model.hash, model.sketcher, self.records, directory(self.segments)
-        )
+        model, (records, fine_records) = self.model, self.records
+        sketchers = model.sketcher, model.fine_sketcher
+        segments = directory(self.segments)
+        return Searchable(model.frame, model.hash, *sketchers, records, fine_records, segments)
 
     def extended(self, points: Points, crew: Crew) -> "Index":
         """With sketches of the rows that it lacks."""
         if points.rows == self.sketched:
             return self
-        records = with_room(self.records, self.sketched, points.rows)
+        records = tuple(with_room(each, self.sketched, points.rows) for each in self.records)
         self.model.sketch(points, self.sketched, records, crew)
         return replace(self, records=records, sketched=points.rows)

@@ -1,4 +1,4 @@
-"""The k nearest through the index: project, probe, gather, estimate, rerank."""
+"""The k nearest through the index: project, probe, gather, estimate, shortlist, settle."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from orthoplex_index.hashing.probing import choose_probes, keep_best_probes
 from orthoplex_index.points.selection import is_selected
 from orthoplex_index.points.vectors import Vectors, dot_product
 from orthoplex_index.search.exact import distances_to
-from orthoplex_index.search.rerank import Units, first_round, rerank
+from orthoplex_index.search.rerank import Judge, Lists, first_round, settle, shortlist
 from orthoplex_index.search.scratch import BLOCK, Scratch
 from orthoplex_index.simd import (
     count_at_most,
@@ -36,7 +36,9 @@ class Searchable(NamedTuple):
     frame: Frame
     hash: Hash
     sketcher: Sketcher
+    fine_sketcher: Sketcher
     records: np.ndarray  # (rows, bytes) uint8
+    fine_records: np.ndarray
     segments: np.ndarray  # as `directory` makes it
 
 
@@ -74,10 +76,9 @@ def probe(hash: Hash, rotated: np.ndarray, effort: Effort, scratch: Scratch) -> 
 
 
 @inline
-def apply_scope(
-    scope: Scope, query: int, gathered: int, rows: np.ndarray, left_out: np.ndarray
-) -> tuple[int, int]:
-    """Move the rows that may not be answers to `left_out`, and add the scanned ones."""
+def apply_scope(scope: Scope, query: int, gathered: int, scratch: Scratch) -> tuple[int, int]:
+    """Move the rows that may not be answers to the second list, and add the scanned ones."""
+    rows, left_out = scratch.rows[0], scratch.rows[1]
     kept = gathered
     if not scope.is_everything:
         kept = 0
@@ -100,24 +101,32 @@ def apply_scope(
 @inline
 def weigh(
     index: Searchable, query: np.ndarray, slot: int, scratch: Scratch
-) -> tuple[Weights, Units]:
-    """Ready the query in `slot` of the block for `estimate`, and say what an estimate means."""
+) -> tuple[Weights, Judge]:
+    """Quantize the query in `slot` of the block, and say what its estimates mean."""
+    none = Weights(np.float32(0), np.float32(0))
     if not index.sketcher.lines:
-        return Weights(np.float32(0), np.float32(0)), Units(1.0, 0.0, 0.0)
-    metric = index.frame.metric
-    length, scale = np.float64(scratch.lengths[slot]), index.frame.scale
-    gain = -1.0 if metric == DOT else -2 * length
-    spare = scratch.projected[0, 0]
+        return none, Judge(1.0, 0.0, 0.0, none, 0.0, 0.0)
+    metric, scale, length = index.frame.metric, index.frame.scale, np.float64(scratch.lengths[slot])
+    gain, spare = -1.0 if metric == DOT else -2 * length, scratch.projected[0, 0]
     weights, kept = prepare_query(
-        index.sketcher, scratch.projected[2, slot], gain, spare, scratch.query_codes
+        index.sketcher, scratch.projected[2, slot], gain, spare, scratch.codes[0]
     )
+    # Estimates leave out the query's own term, which is the same for every row.
+    own_term = 0.0 if metric == DOT else length * length * (kept + TAIL_WEIGHT * (1 - kept))
+    fine, constant, error = none, 0.0, 0.0
+    if index.fine_sketcher.lines:
+        fine, _ = prepare_query(
+            index.fine_sketcher, scratch.directions[slot], gain, spare, scratch.codes[1]
+        )
+        constant = 0.0 if metric == DOT else length * length - own_term
+        error = abs(gain) * np.sqrt(2 / 12)  # rounding to a step, on both sides
     if metric == DOT:
         per_unit = 1 / max(np.sqrt(dot_product(query, query)) * scale, 1e-150)
-        return weights, Units(per_unit, 0.0, dot_product(query, index.frame.centre) * per_unit)
-    own_term = length * length * (kept + TAIL_WEIGHT * (1 - kept))
+        origin = dot_product(query, index.frame.centre) * per_unit
+        return weights, Judge(per_unit, 0.0, origin, fine, constant, error)
     if metric == COSINE:
-        return weights, Units(2 / scale**2, 0.0, -own_term)
-    return weights, Units(0.0, 1 / scale**2, -own_term)
+        return weights, Judge(2 / scale**2, 0.0, -own_term, fine, constant, error)
+    return weights, Judge(0.0, 1 / scale**2, -own_term, fine, constant, error)
 
 
 @kernel
@@ -127,14 +136,45 @@ def estimate_rows(
     query: np.ndarray,
     codes: np.ndarray,
     weights: Weights,
-    rows: np.ndarray,
-    out: np.ndarray,
+    into: Lists,
 ) -> None:
     if index.sketcher.lines:
-        estimate(index.sketcher.bits, index.records, rows, codes, weights, out)
+        estimate(index.sketcher.bits, index.records, into.rows, codes, weights, into.values)
     else:
-        distances_to(vectors, rows, query, out)
-    end_values(out, len(rows))
+        distances_to(vectors, into.rows, query, into.values)
+    end_values(into.values, len(into.rows))
+
+
+@inline
+def first_limit(candidates: Lists, k: int) -> np.float32:
+    return rank_limit(candidates.values, len(candidates.rows), first_round(k), 2 + k // 8)
+
+
+@inline
+def rerank(
+    index: Searchable,
+    vectors: Vectors,
+    query: np.ndarray,
+    judge: Judge,
+    candidates: Lists,
+    limit: np.float32,
+    effort: Effort,
+    scratch: Scratch,
+    distances: np.ndarray,
+    nearest: np.ndarray,
+) -> int:
+    fine, positions, judged = (
+        index.fine_records,
+        scratch.rows[2],
+        Lists(scratch.rows[1], scratch.values[1]),
+    )
+    count, kth = shortlist(
+        vectors, fine, query, scratch.codes[1], judge, candidates, limit,
+        len(nearest), effort.margin, effort.wary, positions, judged,
+    )  # fmt: skip
+    judged = Lists(judged.rows[:count], judged.values)
+    settle(vectors, fine, query, judge, judged, kth, positions, distances, nearest)
+    return count
 
 
 @kernel
@@ -150,14 +190,11 @@ def search(
     outcomes: np.ndarray,
 ) -> None:
     """Fill a row of the last three for each query. Fewer than k candidates leave rows of -1."""
-    k, codes = nearest.shape[1], scratch.query_codes
-    rows, spare_rows = scratch.rows[0], scratch.rows[1]
-    estimates, spare_estimates = scratch.estimates[0], scratch.estimates[1]
+    k, rows = nearest.shape[1], scratch.rows[0]
     for number in range(len(queries)):
         query, outcome, slot = queries[number], outcomes[number], number % BLOCK
         if slot == 0:
-            block = queries[number : number + BLOCK]
-            project(index, block, effort.most_probes > 0, scratch)
+            project(index, queries[number : number + BLOCK], effort.most_probes > 0, scratch)
 
         outcome[PROBES] = gathered = 0
         if effort.most_probes:
@@ -166,25 +203,26 @@ def search(
             gathered, _ = gather_rows(
                 index.segments, probes, effort.reading, scratch.gathering, rows
             )
-        count, left_out = apply_scope(scope, number, gathered, rows, spare_rows)
+        count, left_out = apply_scope(scope, number, gathered, scratch)
         outcome[CANDIDATES] = count
 
-        weights, units = weigh(index, query, slot, scratch)
-        estimate_rows(index, vectors, query, codes, weights, rows[:count], estimates)
-        limit = rank_limit(estimates, count, first_round(k), 2 + k // 8)
-        estimate_rows(index, vectors, query, codes, weights, spare_rows[:left_out], spare_estimates)
-        outcome[RANK] = k + k * count_at_most(spare_estimates, left_out, limit) // first_round(k)
+        weights, judge = weigh(index, query, slot, scratch)
+        candidates = Lists(rows[:count], scratch.values[0])
+        others = Lists(scratch.rows[1, :left_out], scratch.values[1])
+        estimate_rows(index, vectors, query, scratch.codes[0], weights, candidates)
+        estimate_rows(index, vectors, query, scratch.codes[0], weights, others)
+        limit = first_limit(candidates, k)
+        outcome[RANK] = k + k * count_at_most(others.values, left_out, limit) // first_round(k)
 
         outcome[RERANKED] = rerank(
+            index,
             vectors,
             query,
-            units,
-            rows[:count],
-            estimates,
+            judge,
+            candidates,
             limit,
-            effort.margin,
-            effort.wary,
-            spare_rows,
+            effort,
+            scratch,
             distances[number],
             nearest[number],
         )

@@ -1,6 +1,6 @@
 """What is fitted to a collection and drawn at random for it, and its use on stored rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -34,30 +34,30 @@ class Model:
     frame: Frame
     hash: Hash
     sketcher: Sketcher
+    fine_sketcher: Sketcher
+    cells: np.ndarray  # how a sample fell into some polytopes' cells, to measure drift from
     parameters: dict[str, Any]  # every field of IndexSettings, as given or as chosen
 
     @property
     def nbytes(self) -> int:
-        parts = (*self.frame, *self.hash, *self.sketcher)
+        parts = (*self.frame, *self.hash, *self.sketcher, self.cells)
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
 
     @cached_property
     def guarantee(self) -> Guarantee:
         return Guarantee(self.frame, self.hash, self.parameters["seed"])
 
-    def sketch(self, points: Points, start: int, records: np.ndarray, crew: Crew) -> None:
-        """Fill `records` for the rows from `start` on."""
+    def sketch(self, points: Points, start: int, records: Sequence[np.ndarray], crew: Crew) -> None:
+        """Fill the records of both sketchers for the rows from `start` on."""
 
         def work(low: int, high: int) -> None:
             rows = np.arange(start + low, start + high, dtype=np.int32)
             vectors = centred(self.frame, points.read_vectors(rows))
-            fill_records(
-                self.sketcher,
-                vectors,
-                self.frame.metric == DOT,
-                records[start + low : start + high],
-            )
+            for sketcher, out in zip((self.sketcher, self.fine_sketcher), records, strict=True):
+                if sketcher.lines:
+                    fill_records(sketcher, vectors, is_dot, out[start + low : start + high])
 
+        is_dot = self.frame.metric == DOT
         if self.sketcher.lines:
             crew.split(points.rows - start, _ROWS_A_STEP, work)
 

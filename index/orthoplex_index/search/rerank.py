@@ -1,32 +1,54 @@
-"""Exact distances for the candidates with the best estimates, for as long as one could still win.
+"""From estimates to answers: a closer look at the best, for as long as one could still win.
 
-How far to go is measured on the spot. Each exact distance shows how wrong its estimate was, and the
-search stops when the next estimate is `margin` such errors beyond the k-th distance. So the depth
+How far to go is measured on the spot. Each closer look shows how wrong its estimate was, and the
+search stops when the next estimate is `margin` such errors beyond the k-th best. So the depth
 follows k, the filter and the query, with no help from calibration but that one number.
+
+A closer look reads a wide vector's 8-bit codes, or a narrow one itself. Exact distances settle it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.points.vectors import Vectors, distance, dot_product, prefetch_row, row_of
+from orthoplex_index.points.vectors import Vectors, distance, dot_product, prefetch_row, touch_row
 from orthoplex_index.search import heap
-from orthoplex_index.simd import inline, kernel, positions_at_most, prefetch, rank_limit
+from orthoplex_index.simd import (
+    end_values,
+    get,
+    inline,
+    kernel,
+    kth_smallest,
+    positions_at_most,
+    put,
+    rank_limit,
+)
+from orthoplex_index.sketches.estimates import Weights, estimate, factor_of
 
 _LARGEST = 3e38
+_FINE_ERRORS = 4.0  # standard errors of one fine estimate, within which two may be out of order
+_FLOAT32_ERROR = 3e-7
 
 
-class Units(NamedTuple):
-    """A distance d, in the units of the estimates, is `(linear + squared * d) * d + constant`."""
+class Judge(NamedTuple):
+    """How to take a closer look for one query, in the units of its estimates.
+
+    An exact distance d is `(linear + squared * d) * d + constant` in those.
+    """
 
     linear: float
     squared: float
     constant: float
+    fine_weights: Weights
+    fine_constant: float
+    fine_error: float  # the standard error of a fine estimate, for each unit of its factor
 
 
-@inline
-def in_units(units: Units, found: float) -> float:
-    return (units.linear + units.squared * found) * found + units.constant
+class Lists(NamedTuple):
+    """Rows with a value each; both have room for every row of the collection."""
+
+    rows: np.ndarray  # int32
+    values: np.ndarray  # float32
 
 
 @inline
@@ -34,49 +56,107 @@ def first_round(k: int) -> int:
     return k + 4 + k // 8
 
 
+@inline
+def _start_reading(vectors: Vectors, rows: np.ndarray) -> None:
+    for number in range(min(len(rows), 24)):  # so that the page walks overlap
+        touch_row(vectors, get(rows, number))
+    prefetch_row(vectors, get(rows, 0))
+
+
 @kernel
-def rerank(
+def _look_exactly(
+    vectors: Vectors, query: np.ndarray, judge: Judge, rows: np.ndarray, out: np.ndarray
+) -> None:
+    squared_norm = dot_product(query, query)
+    _start_reading(vectors, rows)
+    for number in range(len(rows)):
+        prefetch_row(vectors, get(rows, min(number + 1, len(rows) - 1)))
+        found = distance(vectors, get(rows, number), query, squared_norm)
+        put(
+            out,
+            number,
+            min((judge.linear + judge.squared * found) * found + judge.constant, _LARGEST),
+        )
+
+
+@kernel
+def shortlist(
     vectors: Vectors,
+    fine: np.ndarray,
     query: np.ndarray,
-    units: Units,
-    rows: np.ndarray,
-    estimates: np.ndarray,
+    fine_query: np.ndarray,
+    judge: Judge,
+    candidates: Lists,
     limit: np.float32,
+    k: int,
     margin: float,
     wary: bool,
     positions: np.ndarray,
-    distances: np.ndarray,
-    nearest: np.ndarray,
-) -> int:
-    """Start with the estimates up to `limit`; return how many exact distances it took.
+    judged: Lists,
+) -> tuple[int, float]:
+    """Start with the estimates up to `limit`; return how many were judged, and the k-th best value.
 
     When `wary`, estimates that run low are not trusted to keep doing so. That is for candidates
     unlike those of calibration, where it is the sign of a sketch that tells them apart poorly.
     """
-    query_squared_norm = dot_product(query, query)
-    heap.clear(distances, nearest)
-    done, errors, squared_errors = 0, 0.0, 0.0
+    estimates, count = candidates.values, len(candidates.rows)
+    done, errors, squared_errors, kth = 0, 0.0, 0.0, _LARGEST
     while True:
-        chosen = positions_at_most(estimates, len(rows), limit, positions)
+        chosen = positions_at_most(estimates, count, limit, positions)
         if chosen == 0:
-            break
-        if done and chosen > 2 * done:  # the k-th distance may yet fall: go in steps
-            limit = rank_limit(estimates, len(rows), done, done // 2)
-            chosen = positions_at_most(estimates, len(rows), limit, positions)
-        for number in range(min(chosen, 32)):  # the page walks overlap
-            prefetch(row_of(vectors, rows[positions[number]]), 0)
+            return done, kth
+        if done and chosen > 2 * done:  # the k-th best may yet improve: go in steps
+            limit = rank_limit(estimates, count, done, done // 2)
+            chosen = positions_at_most(estimates, count, limit, positions)
+        rows, values = judged.rows[done : done + chosen], judged.values[done:]
         for number in range(chosen):
-            prefetch_row(vectors, rows[positions[min(number + 1, chosen - 1)]])
-            at = positions[number]
-            found = distance(vectors, rows[at], query, query_squared_norm)
-            heap.offer(distances, nearest, found, rows[at])
-            error = in_units(units, found) - estimates[at]
+            put(rows, number, get(candidates.rows, get(positions, number)))
+        if fine.size:
+            estimate(8, fine, rows, fine_query, judge.fine_weights, values)
+        else:
+            _look_exactly(vectors, query, judge, rows, values)
+        for number in range(chosen):
+            put(values, number, get(values, number) + judge.fine_constant)
+            error = np.float64(get(values, number)) - get(estimates, get(positions, number))
             errors, squared_errors = errors + error, squared_errors + error * error
-            estimates[at] = np.inf
+            put(estimates, get(positions, number), np.inf)
         done += chosen
-        bias = errors / done
+        end_values(judged.values, done)
+        kth, bias = np.float64(kth_smallest(judged.values, done, k)), errors / done
         spread = np.sqrt(max(squared_errors / done - bias * bias, 0.0))
-        reach = in_units(units, distances[0]) - (min(bias, 0.0) if wary else bias) + margin * spread
+        reach = kth - (min(bias, 0.0) if wary else bias) + margin * spread
         limit = np.float32(reach if reach < _LARGEST else _LARGEST)
+
+
+@kernel
+def settle(
+    vectors: Vectors,
+    fine: np.ndarray,
+    query: np.ndarray,
+    judge: Judge,
+    judged: Lists,
+    kth: float,
+    positions: np.ndarray,
+    distances: np.ndarray,
+    nearest: np.ndarray,
+) -> None:
+    """Fill `distances` and `nearest` from the judged rows that may be among the k best."""
+    doubt = _FLOAT32_ERROR * (abs(kth) + abs(judge.fine_constant))
+    if fine.size:
+        largest = 0.0
+        for row in judged.rows:
+            largest = max(largest, float(factor_of(fine, row)))
+        doubt += _FINE_ERRORS * judge.fine_error * largest
+    limit = np.float32(min(kth + doubt, _LARGEST))
+    count = positions_at_most(judged.values, len(judged.rows), limit, positions)
+    for number in range(count):
+        put(positions, number, get(judged.rows, get(positions, number)))
+    heap.clear(distances, nearest)
+    squared_norm = dot_product(query, query)
+    if count:
+        _start_reading(vectors, positions[:count])
+    for number in range(count):
+        prefetch_row(vectors, get(positions, min(number + 1, count - 1)))
+        row = get(positions, number)
+        heap.offer(distances, nearest, distance(vectors, row, query, squared_norm), row)
     heap.sort(distances, nearest)
-    return done

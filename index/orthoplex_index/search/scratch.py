@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.hashing.polytopes import MAX_SIZE
 from orthoplex_index.hashing.probing import ProbeBuffers, probe_buffers
-from orthoplex_index.simd import LANES, round_up, zeros
+from orthoplex_index.simd import CACHE_LINE, LANES, round_up, zeros
 from orthoplex_index.tables.gather import GatherBuffers, gather_buffers
 
 BLOCK = 32  # queries that are projected together, so that a matrix is read once for them all
@@ -19,9 +18,9 @@ class Scratch(NamedTuple):
     lengths: np.ndarray  # (BLOCK,) float32
     norms: np.ndarray  # (BLOCK,) float64
     projected: np.ndarray  # (3, BLOCK, places) float32: reduced, rotated, and for the sketch
-    query_codes: np.ndarray  # int8
-    rows: np.ndarray  # (2, rows) int32: candidates, and a second list
-    estimates: np.ndarray  # (2, rows) float32, for those two
+    codes: np.ndarray  # (2, places) int8: the query, for sketches and for fine codes
+    rows: np.ndarray  # (3, rows) int32: candidates, a second list, and positions in either
+    values: np.ndarray  # (2, rows) float32, for the two lists
     probing: ProbeBuffers
     gathering: GatherBuffers
 
@@ -38,14 +37,15 @@ _mine = _PerThread()
 def scratch_for(rows: int, dim: int) -> Scratch:
     if _mine.scratch is None or rows > _mine.rows or dim > _mine.dim:
         _mine.rows, _mine.dim = max(_mine.rows, round_up(rows * 3 // 2, LANES)), max(_mine.dim, dim)
+        places = max(_MAX_PLACES, round_up(_mine.dim, CACHE_LINE) + CACHE_LINE)
         # The extra vector in each row keeps rows from falling into the same cache sets.
         _mine.scratch = Scratch(
             zeros((BLOCK, round_up(_mine.dim, LANES) + LANES), np.float32),
             zeros(BLOCK, np.float32),
             zeros(BLOCK, np.float64),
-            zeros((3, BLOCK, max(_MAX_PLACES, MAX_SIZE) + LANES), np.float32),
-            zeros(_MAX_PLACES, np.int8),
-            zeros((2, _mine.rows + 2 * LANES), np.int32, sparse=True),
+            zeros((3, BLOCK, places + LANES), np.float32, sparse=True),
+            zeros((2, places), np.int8),
+            zeros((3, _mine.rows + 2 * LANES), np.int32, sparse=True),
             zeros((2, _mine.rows + 2 * LANES), np.float32, sparse=True),
             probe_buffers(),
             gather_buffers(_mine.rows),

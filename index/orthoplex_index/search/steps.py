@@ -19,7 +19,7 @@ class Centred(NamedTuple):
 
 
 def centred(frame: Frame, vectors: np.ndarray, are_queries: bool = False) -> Centred:
-    directions = np.empty((len(vectors), round_up(len(frame.centre), LANES)), np.float32)
+    directions = np.empty((len(vectors), round_up(len(frame.centre), LANES) + LANES), np.float32)
     lengths = np.empty(len(vectors), np.float32)
     to_directions(frame, vectors, are_queries, directions, lengths)
     return Centred(directions, lengths)
@@ -49,7 +49,10 @@ def fill_keys(
 
 def fill_records(sketcher: Sketcher, vectors: Centred, is_dot: bool, out: np.ndarray) -> None:
     values = np.empty(8 * len(sketcher.columns) + LANES, np.float32)
-    coordinates = projected(vectors.directions, sketcher.projection)
+    is_projected = len(sketcher.projection) > 0
+    coordinates = (
+        projected(vectors.directions, sketcher.projection) if is_projected else vectors.directions
+    )
     encode(sketcher, coordinates, vectors.lengths, not is_dot, values, out)
 
 

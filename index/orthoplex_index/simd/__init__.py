@@ -20,7 +20,7 @@ from orthoplex_index.simd.arithmetic import (
     total,
 )
 from orthoplex_index.simd.blocks import block, handle
-from orthoplex_index.simd.compile import cache_folder, inline, kernel, macro, target_digest
+from orthoplex_index.simd.compile import Typed, cache_folder, inline, kernel, macro, target_digest
 from orthoplex_index.simd.matrix import TILE, multiply, tiled, untiled
 from orthoplex_index.simd.memory import (
     gather,
@@ -41,6 +41,7 @@ from orthoplex_index.simd.selection import (
     append_positions,
     count_at_most,
     end_values,
+    kth_smallest,
     positions_at_most,
     rank_limit,
 )
@@ -51,6 +52,7 @@ __all__ = [
     "INFINITY",
     "LANES",
     "TILE",
+    "Typed",
     "Vector",
     "absolute",
     "aligned",
@@ -70,6 +72,7 @@ __all__ = [
     "inline",
     "join",
     "kernel",
+    "kth_smallest",
     "lane_numbers",
     "largest",
     "load8",

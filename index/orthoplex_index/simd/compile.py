@@ -85,3 +85,20 @@ def inline(function: Function) -> Function:
 def macro(function: Function) -> Function:
     """Paste a step into its callers before they are typed. Only such a step may return a view."""
     return _compiled(function, inline="always")
+
+
+class Typed:
+    """Calls a kernel that only ever gets one set of argument types, without checking them anew.
+
+    For nested tuples of arrays, numba's check takes longer than a search. A wrong type here is
+    memory corruption: use it only where the engine itself has made every argument.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._kernel = function
+        self._entry: Any = None
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._entry is None:
+            self._entry = self._kernel.compile(tuple(map(numba.typeof, arguments)))
+        self._entry(*arguments)

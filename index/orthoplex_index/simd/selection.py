@@ -79,3 +79,13 @@ def rank_limit(values: np.ndarray, count: int, rank: int, slack: int) -> np.floa
             if found <= rank + slack:
                 break
     return np.float32(high)
+
+
+@inline
+def kth_smallest(values: np.ndarray, count: int, k: int) -> float:
+    """Or the largest, if there are fewer."""
+    limit, below = rank_limit(values, count, k, 0), splat(-INFINITY)
+    for start in range(0, count, LANES):
+        chunk = load16(values, start)
+        below = maximum(select(chunk <= limit, chunk, -INFINITY), below)
+    return largest(below)

@@ -7,18 +7,15 @@ import numpy as np
 from orthoplex_index.simd import (
     CACHE_LINE,
     LANES,
-    absolute,
     convert,
     get,
     get_as,
     inline,
     join,
     kernel,
-    largest,
     load16,
     load64,
     mask_bits,
-    maximum,
     popcount,
     prefetch,
     put,
@@ -27,7 +24,7 @@ from orthoplex_index.simd import (
     store,
     total,
 )
-from orthoplex_index.sketches.records import Sketcher, spread
+from orthoplex_index.sketches.records import Sketcher, peak_of, spread
 
 _AHEAD = 48
 _QUERY_BITS = 4  # against one-bit codes; its error is a fiftieth of theirs
@@ -50,10 +47,9 @@ def prepare_query(
     """
     kept = spread(sketcher, projected, values)
     size = 8 * len(sketcher.columns)
-    peak = splat(np.float32(1e-20))
-    for at in range(0, size, LANES):
-        peak = maximum(peak, absolute(load16(values, at)))
-    step = largest(peak) / np.float32(127 if sketcher.bits > 1 else (1 << _QUERY_BITS - 1) - 1)
+    step = peak_of(values, size) / np.float32(
+        127 if sketcher.bits > 1 else (1 << _QUERY_BITS - 1) - 1
+    )
     sums = splat(np.int32(0))
     for at in range(0, size, LANES):
         level = convert(load16(values, at) * (1 / step) + 128.5, np.int32) - 128  # rounded
@@ -91,6 +87,11 @@ def _line_product(bits: int, records: np.ndarray, at: int, query: np.ndarray, li
 
 
 @inline
+def factor_of(records: np.ndarray, row: int) -> np.float32:
+    return get_as(records, (row + 1) * records.shape[1] - 8, np.float32)
+
+
+@inline
 def _estimate_rows(
     bits: int,
     size: int,
@@ -100,12 +101,12 @@ def _estimate_rows(
     weights: Weights,
     out: np.ndarray,
 ) -> None:
-    last = len(rows) - 1
-    for number in range(min(_AHEAD, len(rows))):
+    last, lead = len(rows) - 1, _AHEAD * CACHE_LINE // size + 1
+    for number in range(min(lead, len(rows))):
         for line in range(0, size, CACHE_LINE):
             prefetch(records, get(rows, number) * size + line)
     for number in range(len(rows)):
-        at, ahead = get(rows, number) * size, get(rows, min(number + _AHEAD, last)) * size
+        at, ahead = get(rows, number) * size, get(rows, min(number + lead, last)) * size
         product = 0
         for line in range(0, size, CACHE_LINE):
             prefetch(records, ahead + line)
@@ -132,5 +133,7 @@ def estimate(
         _estimate_rows(4, CACHE_LINE, records, rows, query, weights, out)
     elif size == CACHE_LINE and bits == 8:
         _estimate_rows(8, CACHE_LINE, records, rows, query, weights, out)
+    elif bits == 8:
+        _estimate_rows(8, size, records, rows, query, weights, out)
     else:
         _estimate_rows(bits, size, records, rows, query, weights, out)

@@ -14,9 +14,11 @@ from orthoplex_index.simd import (
     CACHE_LINE,
     LANES,
     TILE,
+    absolute,
     convert,
     inline,
     kernel,
+    largest,
     load16,
     mask_bits,
     maximum,
@@ -37,11 +39,11 @@ TAIL_WEIGHT = 0.6
 
 
 class Sketcher(NamedTuple):
-    projection: np.ndarray  # tiled (dim, used columns), an isometry on the axes that it keeps
+    projection: np.ndarray  # tiled (dim, coordinates), an isometry on the axes it keeps; or none
     columns: np.ndarray  # int32: for each run of 8 places in a record, its first column, or -1
     bits: int
     lines: int
-    step: float  # of the uniform quantizer, for a unit vector
+    step: float  # of the uniform quantizer, for a unit vector; 0 fits each vector's largest value
 
 
 NO_SKETCHER = Sketcher(np.empty((0, 0, TILE), np.float32), np.empty(0, np.int32), 0, 0, 0.0)
@@ -56,9 +58,7 @@ def lines_for(bits: int, coordinates: int) -> int:
     return -(-(coordinates * bits + 8 * FACTOR_BYTES) // (8 * CACHE_LINE))
 
 
-def make_sketcher(projection: np.ndarray, bits: int) -> Sketcher:
-    """`projection` is (dim, coordinates)."""
-    coordinates = projection.shape[1]
+def _columns(bits: int, coordinates: int) -> np.ndarray:
     lines, planes = lines_for(bits, coordinates), 8 // bits
     holds_codes = np.ones((lines, planes * CACHE_LINE), bool)
     if bits == 1:
@@ -68,8 +68,19 @@ def make_sketcher(projection: np.ndarray, bits: int) -> Sketcher:
     runs = holds_codes.ravel()[::8]
     columns = 8 * (np.cumsum(runs, dtype=np.int32) - 1)
     columns[~runs | (columns >= coordinates)] = -1
-    step = float(np.diff(uniform(bits).levels)[0]) / coordinates**0.5
-    return Sketcher(tiled(projection), columns, bits, lines, step)
+    return columns
+
+
+def make_sketcher(projection: np.ndarray, bits: int) -> Sketcher:
+    """`projection` is (dim, coordinates)."""
+    count = projection.shape[1]
+    step = float(np.diff(uniform(bits).levels)[0]) / count**0.5
+    return Sketcher(tiled(projection), _columns(bits, count), bits, lines_for(bits, count), step)
+
+
+def make_fine_sketcher(dim: int) -> Sketcher:
+    """Eight bits of every coordinate as it is: a quarter of the memory traffic of the vector."""
+    return Sketcher(NO_SKETCHER.projection, _columns(8, dim), 8, lines_for(8, dim), 0.0)
 
 
 def no_records(sketcher: Sketcher, rows: int = 0) -> np.ndarray:
@@ -86,6 +97,14 @@ def spread(sketcher: Sketcher, projected: np.ndarray, out: np.ndarray) -> np.flo
     for at in range(0, 8 * len(sketcher.columns), LANES):
         squares += load16(out, at) * load16(out, at)
     return total(squares)
+
+
+@inline
+def peak_of(values: np.ndarray, size: int) -> np.float32:
+    peak = splat(np.float32(1e-20))
+    for at in range(0, size, LANES):
+        peak = maximum(peak, absolute(load16(values, at)))
+    return largest(peak)
 
 
 @inline
@@ -130,6 +149,8 @@ def encode(
     for number in range(len(records)):
         kept = spread(sketcher, projected[number], values)
         step = np.float32(max(sketcher.step * np.sqrt(kept), 1e-20))
+        if not sketcher.step:
+            step = peak_of(values, 8 * len(sketcher.columns)) / np.float32(127.5)
         agreement = _quantize(sketcher, values, step, records[number])
         length = lengths[number]
         own_term = length * length * (kept + TAIL_WEIGHT * (1 - kept)) if with_norms else 0.0

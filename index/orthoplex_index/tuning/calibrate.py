@@ -10,7 +10,7 @@ from orthoplex_index.search import costs
 from orthoplex_index.search.calibration import MARGIN_RANKS, MARGINS, RANKS, Calibration, Strategy
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn import RERANKED
-from orthoplex_index.search.planner import search_with
+from orthoplex_index.search.runners import IndexSearch
 from orthoplex_index.tuning.examples import DEEP_EXAMPLES, Examples
 from orthoplex_index.tuning.ladder import RUNGS, Ladder
 
@@ -65,7 +65,7 @@ def calibrate_tables(
 def _rerank_curve(
     index: Index, ladder: Ladder, examples: Examples, points: Points, k: int, crew: Crew
 ) -> list[tuple[float, float]]:
-    """(miss bound, exact distances for each hit) at each margin, on realistic candidates."""
+    """(miss bound, rows judged for each hit) at each margin, on realistic candidates."""
     calibration, rates = index.calibration, costs.sketch_rates(index.model.sketcher.lines)
     plan = calibration.plan(k, k, 0.04) or calibration.plan(k, 0, 0.04)
     assert plan is not None  # a blank rerank never misses, so a scan of sketches will do
@@ -78,9 +78,8 @@ def _rerank_curve(
     curve: list[tuple[float, float]] = []
     for margin in MARGINS:
         effort = plan.effort._replace(margin=margin)
-        found = search_with(
-            effort, points, index, points.alive, examples.queries[:size], k, crew, examples.rows
-        )
+        search = IndexSearch(effort, points, index, points.alive, k)
+        found = search.run(examples.queries[:size], crew, examples.rows)
         reached = (found.distances <= examples.distances[:size, k - 1 : k]).mean(axis=1)
         missed = np.maximum(gathered[:size] - reached, 0)
         depth = float(found.outcomes[:, RERANKED].mean())
@@ -88,7 +87,7 @@ def _rerank_curve(
         if not missed.any():
             break
         size = min(
-            size, _affordable(cost + 2 * costs.reranking(depth, points.space.width), points.count)
+            size, _affordable(cost + 2 * costs.judging(depth, points.space.width), points.count)
         )
         crew.check()
     while len(curve) < len(MARGINS):  # no miss is left to see, and errors' tails fall quickly

@@ -7,7 +7,7 @@ import numpy as np
 from orthoplex_index.crew import Crew
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.calibration import RANKS
-from orthoplex_index.search.planner import scan_exactly
+from orthoplex_index.search.runners import scan_exactly
 
 EXAMPLES = 768
 DEEP_EXAMPLES = 96  # the first ones have RANKS[-1] neighbours; a mean over so many is steady
@@ -28,16 +28,6 @@ class Examples:
         return int(np.count_nonzero(self.neighbours[:, rank - 1] >= 0))
 
 
-def without_self(
-    own_rows: np.ndarray, rows: np.ndarray, distances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Drop from each result its own row, or the last if that is not there."""
-    dropped = rows == own_rows[:, None]
-    dropped[~dropped.any(axis=1), -1] = True
-    shape = (len(rows), rows.shape[1] - 1)
-    return rows[~dropped].reshape(shape), distances[~dropped].reshape(shape)
-
-
 def draw_examples(points: Points, rng: np.random.Generator, crew: Crew) -> Examples:
     rows = rng.choice(points.alive.rows, min(EXAMPLES, points.count), replace=False)
     queries = points.read_vectors(rows)
@@ -47,7 +37,6 @@ def draw_examples(points: Points, rng: np.random.Generator, crew: Crew) -> Examp
     parts = (slice(DEEP_EXAMPLES), depth), (slice(DEEP_EXAMPLES, None), min(SHALLOW_DEPTH, depth))
     for part, k in parts:
         found = scan_exactly(points, points.alive, queries[part], k + 1, crew)
-        neighbours[part, :k], distances[part, :k] = without_self(
-            rows[part], found.rows, found.distances
-        )
+        found.drop(rows[part])
+        neighbours[part, :k], distances[part, :k] = found.rows, found.distances
     return Examples(rows, queries, neighbours, distances)

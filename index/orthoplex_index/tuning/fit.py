@@ -18,10 +18,11 @@ from orthoplex_index.search.model import Model, build_segment
 from orthoplex_index.search.steps import centred, rotated_of
 from orthoplex_index.settings import SKETCHED_METRICS, IndexSettings
 from orthoplex_index.simd import aligned
-from orthoplex_index.sketches.records import NO_SKETCHER, no_records
+from orthoplex_index.sketches.records import NO_SKETCHER, make_fine_sketcher, no_records
 from orthoplex_index.space import HAMMING
 from orthoplex_index.tuning.axes import fit_axes, fit_frame
 from orthoplex_index.tuning.calibrate import calibrate_rerank, calibrate_tables, table_ceiling
+from orthoplex_index.tuning.drift import cell_counts
 from orthoplex_index.tuning.examples import draw_examples
 from orthoplex_index.tuning.ladder import Ladder
 from orthoplex_index.tuning.reduction_choice import choose_axes
@@ -64,8 +65,10 @@ def fit_index(points: Points, given: IndexSettings, crew: Crew) -> Index:
     rates = costs.rates(int(space.metric in SKETCHED_METRICS), space.width)
     ceiling = table_ceiling(points.count, rates)
     strategy, candidates = choose_strategy(ladder, rates.gathered, ceiling, space.metric == "dot")
-    sketcher, sketch_dim = NO_SKETCHER, None
+    sketcher, fine_sketcher, sketch_dim = NO_SKETCHER, NO_SKETCHER, None
     if axes is not None and space.metric in SKETCHED_METRICS:
+        if space.width >= costs.FINE_FROM:
+            fine_sketcher = make_fine_sketcher(space.dim)
         trial = SketchTrial(points, frame, examples)
         sketcher, sketch_dim = choose_sketcher(
             trial, axes, given, min(candidates, points.count), rng
@@ -81,9 +84,9 @@ def fit_index(points: Points, given: IndexSettings, crew: Crew) -> Index:
     rates = costs.rates(sketcher.lines, space.width)
     index = Index(
         Fit(secrets.token_hex(8), given.model_dump(), points.rows, points.count, 0.0),
-        Model(frame, hash, sketcher, parameters),
+        Model(frame, hash, sketcher, fine_sketcher, cell_counts(frame, hash, sample), parameters),
         calibrate_tables(ladder, strategy, examples, points, rates),
-        no_records(sketcher),
+        (no_records(sketcher), no_records(fine_sketcher)),
         0,
         (segment,),
     ).extended(points, crew)

@@ -1,10 +1,12 @@
 """Which upkeep a collection needs next."""
 
+from collections.abc import Callable
 from enum import Enum
 from typing import Any
 
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.index import Index
+from orthoplex_index.tuning.drift import LARGE_DRIFT
 from orthoplex_index.tuning.fit import MIN_POINTS
 
 INDEXED_FROM = 2048  # points; fewer are scanned about as fast
@@ -13,6 +15,7 @@ _DEAD_SHARE = 0.2
 _FREE_SHARE = 0.3
 _NEGLIGIBLE_BYTES = 256 << 10
 _STALE_SHARE = 0.1
+_DRIFTED_SHARE = 0.01
 _REST_A_FIT = 8  # under steady writes, fitting takes at most one part in this many of the time
 _IDLE_TAIL = 256
 _MERGE_RATIO = 3
@@ -34,27 +37,31 @@ def wants_index(points: Points, index: Index | None) -> bool:
 
 
 def next_job(
-    points: Points, index: Index | None, settings: dict[str, Any], idle: float, since_fit: float
+    points: Points,
+    index: Index | None,
+    settings: dict[str, Any],
+    idle: float,
+    since_fit: float,
+    drift_from: Callable[[int], float],
 ) -> Job | None:
     """`idle` and `since_fit` are seconds since the last write and since the last fit."""
     is_idle = idle >= IDLE_SECONDS
     dead = points.rows - points.count
     if dead > (_DEAD_SHARE if is_idle else 0.5) * points.rows and (is_idle or dead >= INDEXED_FROM):
         return Job.COMPACT
-    if index is None:
-        if wants_index(points, index):
+    if wants_index(points, index):
+        if index is None or settings != index.fit.settings:
             return Job.FIT
-    elif wants_index(points, index):
-        changes = index.fit.changes(points) / index.fit.count
+        changes, tail = index.fit.changes(points) / index.fit.count, points.rows - index.tabled
         is_rested = is_idle or since_fit >= _REST_A_FIT * index.fit.seconds
-        if (
-            settings != index.fit.settings
-            or changes >= 1
-            or (changes >= _STALE_SHARE and is_rested)
-        ):
+        if changes >= 1 or (changes >= _STALE_SHARE and is_rested):
             return Job.FIT
-        if points.rows - index.tabled >= (_IDLE_TAIL if is_idle else max(2048, points.count // 32)):
-            return Job.TABLE
+        if tail >= (_IDLE_TAIL if is_idle else max(2048, points.count // 32)):
+            # Drifted rows would crowd a few buckets, so they stay in the tail until a new fit.
+            new = points.rows - index.fit.rows
+            if new < _DRIFTED_SHARE * index.fit.count or drift_from(index.fit.rows) < LARGE_DRIFT:
+                return Job.TABLE
+            return Job.FIT if is_rested else None
     return Job.COMPACT if idle >= settled_after(index) and wastes_space(points) else None
 
 

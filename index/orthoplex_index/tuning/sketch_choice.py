@@ -62,7 +62,7 @@ class SketchTrial:
         return (
             candidates * costs.sketch_rates(sketcher.lines).gathered
             + unpacking
-            + costs.reranking(depth, self._space.width)
+            + costs.judging(depth, self._space.width)
             + costs.MULTIPLY_ADD * sketcher.projection.size
         )
 
