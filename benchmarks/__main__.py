@@ -53,6 +53,24 @@ def hamming(out: Out = OUT) -> None:
 
 
 @app.command()
+def filters(names: Names = None, out: Out = OUT) -> None:
+    """Filters that pass 1%, 10% and 50%, beside faiss's HNSW with an id selector."""
+    from benchmarks import filters
+
+    for name in names or REAL:
+        filters.run(name, out)
+
+
+@app.command()
+def profile(names: Names = None, out: Out = OUT) -> None:
+    """Orthoplex alone: recall asked and delivered, two cores, AVX2, build time and memory."""
+    from benchmarks import profile
+
+    for name in names or [*REAL, "clustered-1536", "clustered-5m"]:
+        profile.run(name, out)
+
+
+@app.command()
 def figures(out: Out = OUT) -> None:
     """The papers' figures."""
     from benchmarks import figures

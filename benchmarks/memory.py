@@ -3,6 +3,7 @@
 import copy
 import ctypes
 import multiprocessing
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -28,11 +29,15 @@ def _growth(peer: Peer) -> int:
     return private_bytes() - before
 
 
-def loaded_megabytes(peer: Peer) -> float:
+def in_new_process(measure: Callable[[Peer], float], peer: Peer) -> float:
     """`peer` has been built, and is closed."""
     light = copy.copy(peer)
     light.data = replace(peer.data, points=peer.data.points[:1])
     vars(light).pop("database", None)
     light.index = None
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_growth, light).result() / 1e6
+        return pool.submit(measure, light).result()
+
+
+def loaded_megabytes(peer: Peer) -> float:
+    return in_new_process(_growth, peer) / 1e6

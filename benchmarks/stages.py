@@ -48,9 +48,8 @@ def _timed(
         candidates = Lists(rows[:count], scratch.values[0])
         knn.estimate_rows(index, vectors, query, scratch.codes[0], weights, candidates)
         _lap(clock, totals, 3)
-        limit = knn.first_limit(candidates, len(nearest))
         counts[3] += knn.rerank(
-            index, vectors, query, judge, candidates, limit, effort, scratch, distances, nearest
+            index, vectors, query, judge, candidates, effort, scratch, distances, nearest
         )
         _lap(clock, totals, 4)
         counts[0] += len(probes)

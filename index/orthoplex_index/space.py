@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from orthoplex_index.errors import InvalidRequestError
+from orthoplex_index.simd import LANES, convert, kernel, load_first, splat, total
 
 COSINE, EUCLIDEAN, DOT, MANHATTAN, HAMMING = range(5)  # kernels branch on these
 _CODES = {
@@ -80,11 +81,8 @@ class Space:
             # A read-only array would compile every kernel a second time, so it is copied too.
             with np.errstate(over="ignore"):
                 matrix = np.array(given, np.float32, order="C")
-        squared_norms = np.einsum("ij,ij->i", matrix, matrix)
-        plainly_good = (squared_norms > 0) & (squared_norms <= _MAX_SQUARED_NORM)
-        if not plainly_good.all():
-            for number in np.flatnonzero(~plainly_good):
-                self._check_closely(given[number], matrix[number], label.format(number))
+        if (number := _first_unfit(matrix, self.metric == "cosine")) >= 0:
+            raise _why_unfit(given[number], matrix[number], label.format(number))
         return matrix
 
     def _packed(self, given: np.ndarray, label: str) -> np.ndarray:
@@ -99,17 +97,29 @@ class Space:
         packed[:, : -(-self.dim // 8)] = np.packbits(ones, axis=1, bitorder="little")
         return packed.view(np.float32)
 
-    def _check_closely(self, given: np.ndarray, row: np.ndarray, label: str) -> None:
-        if not (finite := np.isfinite(given)).all():
-            position = int(np.argmin(finite))
-            raise _refusal(f"{label} is not finite: it holds {given[position]} at [{position}]")
-        if np.abs(row).max() > 1:
-            raise _refusal(
-                f"{label} is too long: its distances would overflow float32 "
-                f"(the norm may be at most {_MAX_SQUARED_NORM**0.5:.1e})"
-            )
-        if self.metric == "cosine" and not row.any():
-            raise _refusal(f"{label} is zero in float32, and a zero vector has no cosine distance")
+
+@kernel
+def _first_unfit(matrix: np.ndarray, needs_length: bool) -> int:
+    for number in range(len(matrix)):
+        squares = convert(splat(np.float32(0)), np.float64)
+        for at in range(0, matrix.shape[1], LANES):
+            chunk = convert(load_first(matrix[number], at, matrix.shape[1] - at), np.float64)
+            squares += chunk * chunk
+        if not total(squares) <= _MAX_SQUARED_NORM or (needs_length and total(squares) == 0):
+            return number
+    return -1
+
+
+def _why_unfit(given: np.ndarray, row: np.ndarray, label: str) -> InvalidRequestError:
+    if not (finite := np.isfinite(given)).all():
+        position = int(np.argmin(finite))
+        return _refusal(f"{label} is not finite: it holds {given[position]} at [{position}]")
+    if row.any():
+        return _refusal(
+            f"{label} is too long: its distances would overflow float32 "
+            f"(the norm may be at most {_MAX_SQUARED_NORM**0.5:.1e})"
+        )
+    return _refusal(f"{label} is zero in float32, and a zero vector has no cosine distance")
 
 
 def _as_numbers(values: Any) -> np.ndarray | None:

@@ -65,3 +65,15 @@ def test_configure_merges_settings_and_optimize_applies_them(db, rng):
     assert (info.index["tables"], info.index["spill"], info.indexed) == (6, 2, 5000)
     docs.configure(index={"tables": None})
     assert docs.optimize().index["tables"] > 6
+
+
+def test_quality(db, rng):
+    docs = db.create_collection("docs", dim=8)
+    assert (docs.quality().calibration, docs.quality().audit) == ([], None)
+    docs.upsert(range(6000), rng.standard_normal((6000, 8)))
+    docs.optimize()
+    docs.query_batch(rng.standard_normal((100, 8)), recall=0.9, method="lsh")
+    docs.optimize()
+    quality = docs.quality()
+    assert quality.calibration[-1].recall > 0.95 and quality.drift.queries < 0.2
+    assert 0.8 < quality.audit.low < quality.audit.recall <= quality.audit.high <= 1

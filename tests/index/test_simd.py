@@ -7,6 +7,7 @@ import pytest
 from llvmlite.binding import get_host_cpu_features
 
 from orthoplex_index import simd
+from tests.support.reference import unit
 
 
 def padded(values):
@@ -37,6 +38,18 @@ def test_multiply(rng, rows, inputs, outputs):
     np.testing.assert_allclose(out[:, :outputs], left[:, :inputs] @ right, atol=1e-4)
 
 
+@pytest.mark.parametrize("inputs", [1, 49, 4000])
+def test_multiply_units(rng, inputs):
+    rows, columns = unit(rng.standard_normal((2, 7, inputs)))
+    rows[0] = columns[0]
+    padded_rows = np.pad(rows, ((0, 0), (0, 16))).astype(np.float32)
+    words, out = np.empty((7, inputs + 8), np.int32), np.empty((7, simd.TILE), np.float32)
+    simd.multiply_units(padded_rows, 7, simd.tiled_units(columns.T), words, out)
+    np.testing.assert_allclose(
+        out[:, :7], rows @ columns.T, atol=min(simd.unit_error(inputs), 1e-4)
+    )
+
+
 @pytest.mark.parametrize("size", [3, 1 << 20])
 def test_arrays_start_on_a_cache_line(size):
     array = simd.zeros(size, np.float32)
@@ -49,7 +62,7 @@ from orthoplex_index.hashing.hadamard import signed_hadamard
 from orthoplex_index.simd import multiply
 from orthoplex_index.sketches.estimates import estimate
 assert pytest.main(["-q", "-p", "no:cacheprovider", "-k", "not avx2", *sys.argv[1:]]) == 0
-for kernel, wanted in ((signed_hadamard, "vsubps"), (multiply, "vfmadd"), (estimate, "vpmadd")):
+for kernel, wanted in ((signed_hadamard, "vsubps"), (multiply, "vfmadd"), (estimate, "vpmaddubsw")):
     fresh = numba.njit(kernel.signatures[0], _nrt=False)(kernel.py_func)
     lines = fresh.inspect_asm(fresh.signatures[0]).splitlines()
     assert any(wanted in line and "ymm" in line for line in lines), kernel

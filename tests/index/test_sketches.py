@@ -24,21 +24,24 @@ def test_estimates_are_those_of_the_plain_formula(rng, bits, size):
     values, codes, found = (
         np.zeros(2000, np.float32),
         np.zeros(2000, np.int8),
-        np.empty(70, np.float32),
+        np.empty(86, np.float32),
     )
     query = projected(directions[70:], sketcher.projection)[0]
     weights, _ = prepare_query(sketcher, query, -2.0, values, codes)
     rows = rng.permutation(70).astype(np.int32)
     estimate(bits, records, rows, codes, weights, found)
 
-    points, query = directions[:70] @ projection, directions[70] @ projection
+    points, query = np.split(
+        projected(directions, sketcher.projection)[:, :count].astype(float), [70]
+    )
+    query = query[0]
     kept = (points**2).sum(axis=1)
     levels = uniform(bits)(points / np.sqrt(kept / count)[:, None])
-    query_step = np.abs(query).max() / (7 if bits == 1 else 127)
+    query_step = np.abs(query).max() / {1: 7, 8: 63}.get(bits, 127)
     products = (
         levels @ np.round(query / query_step) * query_step * kept / (levels * points).sum(axis=1)
     )
     expected = lengths**2 * (kept + TAIL_WEIGHT * (1 - kept)) - 2 * lengths * products
-    np.testing.assert_allclose(found, expected[rows], atol=1e-3)
+    np.testing.assert_allclose(found[:70], expected[rows], atol=1e-3)
     error = np.std(products - points @ query) * np.sqrt(count) / kept.mean()
-    assert error < {1: 1.0, 2: 0.5, 4: 0.15, 8: 0.02}[bits]
+    assert error < {1: 1.0, 2: 0.5, 4: 0.15, 8: 0.025}[bits]

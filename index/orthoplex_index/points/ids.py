@@ -10,7 +10,7 @@ from orthoplex_index.simd import as_int, get, inline, kernel, prefetch, put, wit
 
 NO_ROW = -1
 _SEPARATOR = 0xFF  # never a byte of UTF-8
-_AHEAD = 8
+_AHEAD = 32
 
 
 class IdList(NamedTuple):
@@ -71,17 +71,19 @@ def _find(ids: IdList, slots: np.ndarray, seed: int, wanted: IdList, out: np.nda
 
 
 @kernel
-def _join(ids: IdList, rows: np.ndarray, out: np.ndarray) -> int:
+def _join(data: np.ndarray, bounds: np.ndarray, rows: np.ndarray, out: np.ndarray) -> int:
     """Write the ids of `rows` with separators; return the bytes that takes, even if too many."""
     size = 0
     for number in range(len(rows)):
-        if number + 2 * _AHEAD < len(rows):
-            prefetch(ids.bounds, rows[number + 2 * _AHEAD])
-            prefetch(ids.data, ids.bounds[rows[number + _AHEAD]])
-        start, stop = ids.bounds[rows[number]], ids.bounds[rows[number] + 1]
+        if number % _AHEAD == 0:  # two rounds of cache misses for the lot, not two for each
+            for row in rows[number : number + _AHEAD]:
+                prefetch(bounds, row)
+            for row in rows[number : number + _AHEAD]:
+                prefetch(data, bounds[row])
+        start, stop = bounds[rows[number]], bounds[rows[number] + 1]
         if size + stop - start < len(out):
             for at in range(stop - start):
-                put(out, size + at, get(ids.data, start + at))
+                put(out, size + at, get(data, start + at))
             put(out, size + stop - start, _SEPARATOR)
         size += stop - start + 1
     return size
@@ -130,7 +132,7 @@ class IdTable:
 
     def _joined(self, rows: np.ndarray) -> memoryview:
         out = np.empty(40 * len(rows), np.uint8)
-        while (size := _join(self._ids, rows, out)) > len(out):
+        while (size := _join(*self._ids, rows, out)) > len(out):
             out = np.empty(size, np.uint8)
         return out.data[:size]
 

@@ -13,7 +13,7 @@ from orthoplex_index.tables.gather import WHOLE_BUCKET, Reading
 
 RANKS = (1, 3, 10, 30, 100, 300, 1000)  # the values of k at which the tables are measured
 MARGIN_RANKS = (1, 10, 100)  # and the rerank
-MARGINS = (0.0, 0.75, 1.5, 2.25, 3.0, 4.5, 8.0, 20.0)
+MARGINS = (0.0, 0.75, 1.5, 2.25, 3.0, 4.2, 6.0, 9.0, 14.0, 24.0)
 TYPICAL_PROBES = 128
 _PREFIX_GROWTH = 0.3
 _FINE_MARGINS = np.interp(np.arange(0, len(MARGINS) - 0.9, 0.25), range(len(MARGINS)), MARGINS)
@@ -102,7 +102,7 @@ class Calibration:
 
     def _cheapest(self, k: int, rank: float, miss: float) -> Plan | None:
         def by_margin(table: list[list[float]]) -> np.ndarray:
-            return np.exp(np.interp(_FINE_MARGINS, MARGINS, _at_rank(MARGIN_RANKS, table, k)))
+            return np.interp(_FINE_MARGINS, MARGINS, np.exp(_at_rank(MARGIN_RANKS, table, k)))
 
         left = miss - by_margin(self.rerank_misses)  # for the tables to miss, at each margin
         cost = costs.judging(k, self.width) * by_margin(self.reranked)

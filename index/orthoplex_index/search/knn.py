@@ -10,7 +10,7 @@ from orthoplex_index.hashing.probing import choose_probes, keep_best_probes
 from orthoplex_index.points.selection import is_selected
 from orthoplex_index.points.vectors import Vectors, dot_product
 from orthoplex_index.search.exact import distances_to
-from orthoplex_index.search.rerank import Judge, Lists, first_round, settle, shortlist
+from orthoplex_index.search.rerank import Judge, Lists, settle, shortlist
 from orthoplex_index.search.scratch import BLOCK, Scratch
 from orthoplex_index.simd import (
     count_at_most,
@@ -19,7 +19,7 @@ from orthoplex_index.simd import (
     inline,
     kernel,
     macro,
-    multiply,
+    multiply_units,
     put,
     rank_limit,
 )
@@ -28,7 +28,8 @@ from orthoplex_index.sketches.records import TAIL_WEIGHT, Sketcher
 from orthoplex_index.space import COSINE, DOT
 from orthoplex_index.tables.gather import Reading, gather_rows
 
-# The columns of an outcome. RANK is about where the k-th hit would stand if no row were left out.
+# The columns of an outcome. With no row left out, the hits would be about as hard to find as the
+# RANK nearest: that is twice the place of the middle one in the full order.
 PROBES, CANDIDATES, RERANKED, RANK = range(4)
 
 
@@ -66,7 +67,7 @@ def project(index: Searchable, queries: np.ndarray, probing: bool, scratch: Scra
     reduced, rotated, sketched = scratch.projected[0], scratch.projected[1], scratch.projected[2]
     if probing:
         reduce_and_rotate(index.hash, directions, lengths, reduced, scratch.norms, rotated)
-    multiply(directions, len(queries), index.sketcher.projection, sketched)
+    multiply_units(directions, len(queries), index.sketcher.projection, scratch.words, sketched)
 
 
 @macro
@@ -119,7 +120,7 @@ def weigh(
             index.fine_sketcher, scratch.directions[slot], gain, spare, scratch.codes[1]
         )
         constant = 0.0 if metric == DOT else length * length - own_term
-        error = abs(gain) * np.sqrt(2 / 12)  # rounding to a step, on both sides
+        error = abs(gain) * np.sqrt(5 / 12)  # rounding to one step, and the query to two
     if metric == DOT:
         per_unit = 1 / max(np.sqrt(dot_product(query, query)) * scale, 1e-150)
         origin = dot_product(query, index.frame.centre) * per_unit
@@ -146,18 +147,12 @@ def estimate_rows(
 
 
 @inline
-def first_limit(candidates: Lists, k: int) -> np.float32:
-    return rank_limit(candidates.values, len(candidates.rows), first_round(k), 2 + k // 8)
-
-
-@inline
 def rerank(
     index: Searchable,
     vectors: Vectors,
     query: np.ndarray,
     judge: Judge,
     candidates: Lists,
-    limit: np.float32,
     effort: Effort,
     scratch: Scratch,
     distances: np.ndarray,
@@ -169,7 +164,7 @@ def rerank(
         Lists(scratch.rows[1], scratch.values[1]),
     )
     count, kth = shortlist(
-        vectors, fine, query, scratch.codes[1], judge, candidates, limit,
+        vectors, fine, query, scratch.codes[1], judge, candidates,
         len(nearest), effort.margin, effort.wary, positions, judged,
     )  # fmt: skip
     judged = Lists(judged.rows[:count], judged.values)
@@ -211,8 +206,10 @@ def search(
         others = Lists(scratch.rows[1, :left_out], scratch.values[1])
         estimate_rows(index, vectors, query, scratch.codes[0], weights, candidates)
         estimate_rows(index, vectors, query, scratch.codes[0], weights, others)
-        limit = first_limit(candidates, k)
-        outcome[RANK] = k + k * count_at_most(others.values, left_out, limit) // first_round(k)
+        outcome[RANK] = k
+        if left_out:
+            middle = rank_limit(candidates.values, count, (k + 1) // 2, 0)
+            outcome[RANK] += k * count_at_most(others.values, left_out, middle) // ((k + 1) // 2)
 
         outcome[RERANKED] = rerank(
             index,
@@ -220,7 +217,6 @@ def search(
             query,
             judge,
             candidates,
-            limit,
             effort,
             scratch,
             distances[number],

@@ -17,7 +17,8 @@ from orthoplex_index.search.runners import Found, IndexSearch, scan_exactly
 
 MAX_BOOST = 64.0  # from which on a query is answered exactly
 _EXACT_PREMIUM = 2.0  # an exact answer is worth this much more time
-_RANK_TOLERANCE = 2.5
+_RANK_TOLERANCE = 1.7
+_RANK_UNDERCOUNT = 3.0  # a search that was too weak has also missed many of the rows left out
 
 
 class Request(NamedTuple):
@@ -78,14 +79,14 @@ class Planner:
         if not search.effort.most_probes:
             return found
         rank = self._rank * widened
-        tolerated = _RANK_TOLERANCE * rank + 4 if probes is None else math.inf
+        tolerated = _RANK_TOLERANCE * rank + 1 if probes is None else math.inf
         if len(queries) == 1:  # numpy would take longer over one row than the search did
             outcome = found.outcomes[0].tolist()
             if outcome[CANDIDATES] >= k and outcome[RANK] <= tolerated:
                 return found
         seen = found.outcomes[:, RANK]
         if (short := (found.outcomes[:, CANDIDATES] < k) | (seen > tolerated)).any():
-            widened *= _coarse(max(4, 3 * float(np.median(seen[short])) / rank))
+            widened *= _coarse(max(2, _RANK_UNDERCOUNT * float(np.median(seen[short])) / rank))
             if probes is None:
                 effort = self._choose(self._rank * widened)
             else:

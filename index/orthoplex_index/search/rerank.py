@@ -52,11 +52,6 @@ class Lists(NamedTuple):
 
 
 @inline
-def first_round(k: int) -> int:
-    return k + 4 + k // 8
-
-
-@inline
 def _start_reading(vectors: Vectors, rows: np.ndarray) -> None:
     for number in range(min(len(rows), 24)):  # so that the page walks overlap
         touch_row(vectors, get(rows, number))
@@ -87,20 +82,20 @@ def shortlist(
     fine_query: np.ndarray,
     judge: Judge,
     candidates: Lists,
-    limit: np.float32,
     k: int,
     margin: float,
     wary: bool,
     positions: np.ndarray,
     judged: Lists,
 ) -> tuple[int, float]:
-    """Start with the estimates up to `limit`; return how many were judged, and the k-th best value.
+    """Fill `judged`; return how many rows it holds, and the k-th best of their values.
 
     When `wary`, estimates that run low are not trusted to keep doing so. That is for candidates
     unlike those of calibration, where it is the sign of a sketch that tells them apart poorly.
     """
     estimates, count = candidates.values, len(candidates.rows)
     done, errors, squared_errors, kth = 0, 0.0, 0.0, _LARGEST
+    limit = rank_limit(estimates, count, k + 4 + k // 8, 2 + k // 8)
     while True:
         chosen = positions_at_most(estimates, count, limit, positions)
         if chosen == 0:

@@ -15,6 +15,7 @@ _MAX_PLACES = 2560  # of the longest sketch that the settings allow, with its pa
 
 class Scratch(NamedTuple):
     directions: np.ndarray  # (BLOCK, dim) float32
+    words: np.ndarray  # (BLOCK, dim / 2) int32: the same as int16
     lengths: np.ndarray  # (BLOCK,) float32
     norms: np.ndarray  # (BLOCK,) float64
     projected: np.ndarray  # (3, BLOCK, places) float32: reduced, rotated, and for the sketch
@@ -41,6 +42,7 @@ def scratch_for(rows: int, dim: int) -> Scratch:
         # The extra vector in each row keeps rows from falling into the same cache sets.
         _mine.scratch = Scratch(
             zeros((BLOCK, round_up(_mine.dim, LANES) + LANES), np.float32),
+            zeros((BLOCK, round_up(_mine.dim, LANES) // 2 + LANES), np.int32),
             zeros(BLOCK, np.float32),
             zeros(BLOCK, np.float64),
             zeros((3, BLOCK, places + LANES), np.float32, sparse=True),

@@ -1,6 +1,6 @@
 """Exact search for many queries at once.
 
-A float32 matrix product gives a lower bound on every distance, rounding errors included. Only a
+A matrix product in int16 gives a lower bound on every distance, rounding errors included. Only a
 row whose bound could beat a query's k-th distance has its exact distance computed.
 """
 
@@ -12,12 +12,21 @@ from orthoplex_index.points.vectors import Vectors, distance, dot_product
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import heap
 from orthoplex_index.search.steps import centred, projected
-from orthoplex_index.simd import LANES, TILE, kernel, load16, lowest_bit, mask_bits, round_up, tiled
+from orthoplex_index.simd import (
+    LANES,
+    TILE,
+    kernel,
+    load16,
+    lowest_bit,
+    mask_bits,
+    round_up,
+    tiled_units,
+    unit_error,
+)
 from orthoplex_index.space import COSINE, DOT, Space
 
 _QUERY_WORDS = 1 << 19  # of the queries that share a pass over the rows
 _ROWS_A_STEP = 128
-_UNIT_ROUNDOFF = 2.0**-24
 
 
 @kernel
@@ -27,6 +36,7 @@ def _offer_promising(
     lengths: np.ndarray,
     cosines: np.ndarray,
     scale: float,
+    slack: np.float32,
     queries: np.ndarray,
     squared_norms: np.ndarray,
     terms: np.ndarray,
@@ -34,7 +44,6 @@ def _offer_promising(
     nearest: np.ndarray,
 ) -> None:
     """`terms` is (2, queries): their lengths, and their k-th distances in the frame's units."""
-    slack = np.float32(2 * (vectors.dim + 32) * _UNIT_ROUNDOFF)
     for number in range(len(rows)):
         row, length = rows[number], lengths[number]
         for first in range(0, len(queries), LANES):
@@ -82,7 +91,7 @@ def _screen(
 ) -> None:
     frame = _frame_around(points.space, queries)
     directions, lengths = centred(frame, queries)
-    tiles = tiled(directions[:, : points.space.dim].T)
+    tiles = tiled_units(directions[:, : points.space.dim].T)
     squared_norms = np.array([dot_product(query, query) for query in queries])
     terms = np.full((2, round_up(len(queries), LANES)), np.inf, np.float32)
     terms[0, : len(queries)] = lengths
@@ -98,6 +107,7 @@ def _screen(
             lengths,
             cosines,
             frame.scale,
+            np.float32(unit_error(points.space.dim)),
             queries,
             squared_norms,
             terms,

@@ -8,7 +8,7 @@ from orthoplex_index.crew import Crew
 from orthoplex_index.hashing.frame import Frame, to_directions
 from orthoplex_index.hashing.placement import MAX_SPILL, place
 from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, reduce_and_rotate
-from orthoplex_index.simd import LANES, TILE, multiply, round_up, zeros
+from orthoplex_index.simd import LANES, TILE, multiply_units, round_up, zeros
 from orthoplex_index.sketches.records import Sketcher, encode
 from orthoplex_index.tables.segment import empty_tables, sort_tables
 
@@ -26,8 +26,10 @@ def centred(frame: Frame, vectors: np.ndarray, are_queries: bool = False) -> Cen
 
 
 def projected(directions: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+    """`tiles` are from `tiled_units`."""
     out = np.empty((len(directions), len(tiles) * TILE + LANES), np.float32)
-    multiply(directions, len(directions), tiles, out)
+    words = np.empty((len(directions), tiles.shape[1] + LANES), np.int32)
+    multiply_units(directions, len(directions), tiles, words, out)
     return out
 
 

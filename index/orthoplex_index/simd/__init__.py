@@ -6,7 +6,6 @@ from orthoplex_index.simd.arithmetic import (
     as_int,
     convert,
     count_bits,
-    join,
     lane_numbers,
     largest,
     lowest_bit,
@@ -19,9 +18,17 @@ from orthoplex_index.simd.arithmetic import (
     splat,
     total,
 )
-from orthoplex_index.simd.blocks import block, handle
+from orthoplex_index.simd.blocks import block, handle, local_block
 from orthoplex_index.simd.compile import Typed, cache_folder, inline, kernel, macro, target_digest
-from orthoplex_index.simd.matrix import TILE, multiply, tiled, untiled
+from orthoplex_index.simd.matrix import (
+    TILE,
+    multiply,
+    multiply_units,
+    tiled,
+    tiled_units,
+    unit_error,
+    untiled,
+)
 from orthoplex_index.simd.memory import (
     gather,
     get,
@@ -36,9 +43,11 @@ from orthoplex_index.simd.memory import (
     store,
     store_where,
 )
+from orthoplex_index.simd.products import byte_products, row_totals, unzip, word_products
 from orthoplex_index.simd.selection import (
     INFINITY,
     append_positions,
+    append_values,
     count_at_most,
     end_values,
     kth_smallest,
@@ -57,8 +66,10 @@ __all__ = [
     "absolute",
     "aligned",
     "append_positions",
+    "append_values",
     "as_int",
     "block",
+    "byte_products",
     "cache_folder",
     "convert",
     "count_at_most",
@@ -70,7 +81,6 @@ __all__ = [
     "get_as",
     "handle",
     "inline",
-    "join",
     "kernel",
     "kth_smallest",
     "lane_numbers",
@@ -79,12 +89,14 @@ __all__ = [
     "load16",
     "load64",
     "load_first",
+    "local_block",
     "lowest_bit",
     "macro",
     "mask_bits",
     "maximum",
     "minimum",
     "multiply",
+    "multiply_units",
     "popcount",
     "positions_at_most",
     "prefetch",
@@ -92,14 +104,19 @@ __all__ = [
     "rank_limit",
     "reinterpret",
     "round_up",
+    "row_totals",
     "select",
     "splat",
     "store",
     "store_where",
     "target_digest",
     "tiled",
+    "tiled_units",
     "total",
+    "unit_error",
     "untiled",
+    "unzip",
     "with_room",
+    "word_products",
     "zeros",
 ]

@@ -152,13 +152,28 @@ def largest(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def join(typing: Any, low: Any, high: Any) -> Any:
-    """One vector of twice the length."""
+def zeros_like(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return values[0].type(None)
+
+    return vector(vector), emit
+
+
+@intrinsic
+def compress(typing: Any, vector: Any, bits: Any) -> Any:
+    """The lanes whose bits are set, moved to the front. Slow unless HAS_COMPRESS."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return shuffle(builder, values[0], values[1], range(2 * low.lanes))
+        whole = values[0].type
+        mask = builder.bitcast(
+            builder.trunc(values[1], ir.IntType(whole.count)),
+            ir.VectorType(ir.IntType(1), whole.count),
+        )
+        return call_llvm(
+            builder, "experimental.vector.compress", whole, [values[0], mask, values[0]], whole
+        )
 
-    return VectorType(low.element, 2 * low.lanes)(low, high), emit
+    return vector(vector, bits), emit
 
 
 @intrinsic

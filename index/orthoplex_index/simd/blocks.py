@@ -13,16 +13,34 @@ def handle(array: np.ndarray) -> int:
     return int(array.ctypes.data)
 
 
+def _view(context: Any, builder: Any, array: Any, data: Any) -> Any:
+    view = context.make_array(array)(context, builder)
+    size = cgutils.intp_t(array.dtype.bitwidth // 8)
+    populate_array(view, data, [cgutils.intp_t(0)], [size], size, meminfo=None)
+    return view._getvalue()
+
+
 @intrinsic
 def block(typing: Any, array_handle: Any, element: Any) -> Any:
     """The flat array behind a handle. Its length is not known: use `get` and the loads."""
     array = types.Array(element.instance_type, 1, "C")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        view = context.make_array(array)(context, builder)
-        size = cgutils.intp_t(array.dtype.bitwidth // 8)
-        data = builder.inttoptr(values[0], view.data.type)
-        populate_array(view, data, [cgutils.intp_t(0)], [size], size, meminfo=None)
-        return view._getvalue()
+        pointer = context.get_data_type(array.dtype).as_pointer()
+        return _view(context, builder, array, builder.inttoptr(values[0], pointer))
 
     return array(types.int64, element), emit
+
+
+@intrinsic
+def local_block(typing: Any, element: Any) -> Any:
+    """The same for 256 elements on the stack, not cleared."""
+    array = types.Array(element.instance_type, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        with builder.goto_entry_block():
+            data = builder.alloca(context.get_data_type(array.dtype), 256)
+            data.align = 64
+        return _view(context, builder, array, data)
+
+    return array(element), emit

@@ -48,6 +48,10 @@ def cache_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="orthoplex-kernels-"))
 
 
+def target_features() -> list[str]:
+    return str(cpu_target.target_context.codegen().magic_tuple()[2]).split(",")
+
+
 def target_digest() -> str:
     """Stands for the processor, as numba's cache tells one from another."""
     target = cpu_target.target_context.codegen().magic_tuple()

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from orthoplex_index.simd.vector import I32, VectorType, broadcast, call_llvm
 
 
-def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def element_pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """To the element that the first two arguments, an array and an index, name."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
     index = context.cast(builder, values[1], signature.args[1], types.intp)
@@ -22,7 +22,7 @@ def _loader(lanes: int) -> Any:
         vector = VectorType(array.dtype, lanes)
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pointer = _pointer(context, builder, signature, values)
+            pointer = element_pointer(context, builder, signature, values)
             whole = context.get_value_type(vector)
             return builder.load(builder.bitcast(pointer, whole.as_pointer()), align=1)
 
@@ -45,7 +45,9 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
         whole = context.get_value_type(vector)
         limit = broadcast(context, builder, values[2], count, VectorType(types.int32, 16))
         mask = builder.icmp_signed("<", limit.type(list(range(16))), limit)
-        pointer = builder.bitcast(_pointer(context, builder, signature, values), whole.as_pointer())
+        pointer = builder.bitcast(
+            element_pointer(context, builder, signature, values), whole.as_pointer()
+        )
         arguments = [pointer, I32(1), mask, whole(None)]
         return call_llvm(builder, "masked.load", whole, arguments, whole, pointer.type)
 
@@ -57,7 +59,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector, or a scalar of any type, over the bytes from `array.flat[index]` on."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values)
+        pointer = element_pointer(context, builder, signature, values)
         builder.store(values[2], builder.bitcast(pointer, values[2].type.as_pointer()), align=1)
         return context.get_dummy_value()
 
@@ -68,7 +70,9 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 def store_where(typing: Any, array: Any, index: Any, vector: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         whole = values[2].type
-        pointer = builder.bitcast(_pointer(context, builder, signature, values), whole.as_pointer())
+        pointer = builder.bitcast(
+            element_pointer(context, builder, signature, values), whole.as_pointer()
+        )
         arguments = [values[2], pointer, I32(1), values[3]]
         call_llvm(builder, "masked.store", ir.VoidType(), arguments, whole, pointer.type)
         return context.get_dummy_value()
@@ -97,7 +101,7 @@ def get(typing: Any, array: Any, index: Any) -> Any:
     """`array.flat[index]`, without numba's test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, values))
+        return builder.load(element_pointer(context, builder, signature, values))
 
     return array.dtype(array, index), emit
 
@@ -108,7 +112,7 @@ def get8(typing: Any, array: Any, index: Any) -> Any:
     eight = types.UniTuple(array.dtype, 8)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _pointer(context, builder, signature, values)
+        first = element_pointer(context, builder, signature, values)
         elements = [builder.load(builder.gep(first, [I32(offset)])) for offset in range(8)]
         return context.make_tuple(builder, eight, elements)
 
@@ -121,7 +125,7 @@ def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         converted = context.cast(builder, values[2], value, array.dtype)
-        builder.store(converted, _pointer(context, builder, signature, values))
+        builder.store(converted, element_pointer(context, builder, signature, values))
         return context.get_dummy_value()
 
     return types.none(array, index, value), emit
@@ -133,7 +137,7 @@ def get_as(typing: Any, array: Any, index: Any, element: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         wanted = context.get_value_type(element.instance_type).as_pointer()
-        pointer = _pointer(context, builder, signature, values)
+        pointer = element_pointer(context, builder, signature, values)
         return builder.load(builder.bitcast(pointer, wanted), align=1)
 
     return element.instance_type(array, index, element), emit
@@ -144,7 +148,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start to fetch an element's cache line. It is harmless past the end of the array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _pointer(context, builder, signature, values)
+        pointer = element_pointer(context, builder, signature, values)
         pointer = builder.bitcast(pointer, ir.IntType(8).as_pointer())
         read, keep, data = I32(0), I32(2), I32(1)
         call_llvm(builder, "prefetch", ir.VoidType(), [pointer, read, keep, data], pointer.type)

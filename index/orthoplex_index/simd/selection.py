@@ -3,8 +3,10 @@
 import numpy as np
 
 from orthoplex_index.simd.arithmetic import (
+    compress,
     convert,
     count_bits,
+    lane_numbers,
     largest,
     mask_bits,
     maximum,
@@ -12,14 +14,15 @@ from orthoplex_index.simd.arithmetic import (
     select,
     splat,
 )
-from orthoplex_index.simd.compile import inline, kernel
-from orthoplex_index.simd.memory import load8, load16, store
+from orthoplex_index.simd.compile import inline, kernel, target_features
+from orthoplex_index.simd.memory import gather, load8, load16, store
 from orthoplex_index.simd.vector import LANES
 
 INFINITY = np.float32(np.inf)
 _BISECTIONS = 24
 
-# Row m lists the set bits of the byte m. A look-up is fast everywhere, unlike a compress-store.
+# Where LLVM would emulate a compress, a look-up is far faster: row m lists the bits of the byte m.
+HAS_COMPRESS = "+avx512f" in target_features()
 _SET_BITS = np.array(
     [sorted(range(8), key=lambda bit: not byte >> bit & 1) for byte in range(256)], np.uint8
 )
@@ -28,10 +31,26 @@ _SET_BITS = np.array(
 @inline
 def append_positions(out: np.ndarray, count: int, bits: int, base: int) -> int:
     """Append `base` + each set bit of 16; return the new count. Writes up to 16 elements."""
+    if HAS_COMPRESS:
+        store(out, count, compress(lane_numbers() + base, bits))
+        return count + count_bits(bits)
     low, high = bits & 255, bits >> 8
     store(out, count, convert(load8(_SET_BITS, low * 8), np.int32) + base)
     count += count_bits(low)
     store(out, count, convert(load8(_SET_BITS, high * 8), np.int32) + (base + 8))
+    return count + count_bits(high)
+
+
+@inline
+def append_values(out: np.ndarray, count: int, bits: int, values: np.ndarray, base: int) -> int:
+    """The same for the int32 at those positions."""
+    if HAS_COMPRESS:
+        store(out, count, compress(load16(values, base), bits))
+        return count + count_bits(bits)
+    low, high = bits & 255, bits >> 8
+    store(out, count, gather(values[base:], convert(load8(_SET_BITS, low * 8), np.int32)))
+    count += count_bits(low)
+    store(out, count, gather(values[base + 8 :], convert(load8(_SET_BITS, high * 8), np.int32)))
     return count + count_bits(high)
 
 

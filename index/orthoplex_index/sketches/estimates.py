@@ -7,27 +7,32 @@ import numpy as np
 from orthoplex_index.simd import (
     CACHE_LINE,
     LANES,
+    Vector,
+    byte_products,
     convert,
     get,
     get_as,
     inline,
-    join,
     kernel,
     load16,
     load64,
+    local_block,
     mask_bits,
     popcount,
     prefetch,
-    put,
     reinterpret,
+    row_totals,
     splat,
     store,
     total,
+    unzip,
+    word_products,
 )
 from orthoplex_index.sketches.records import Sketcher, peak_of, spread
 
 _AHEAD = 48
 _QUERY_BITS = 4  # against one-bit codes; its error is a fiftieth of theirs
+_QUERY_LIMITS = np.array([0, 7, 127, 0, 127, 0, 0, 0, 63])  # by bits; two products must fit int16
 
 
 class Weights(NamedTuple):
@@ -47,9 +52,7 @@ def prepare_query(
     """
     kept = spread(sketcher, projected, values)
     size = 8 * len(sketcher.columns)
-    step = peak_of(values, size) / np.float32(
-        127 if sketcher.bits > 1 else (1 << _QUERY_BITS - 1) - 1
-    )
+    step = peak_of(values, size) / np.float32(_QUERY_LIMITS[sketcher.bits])
     sums = splat(np.int32(0))
     for at in range(0, size, LANES):
         level = convert(load16(values, at) * (1 / step) + 128.5, np.int32) - 128  # rounded
@@ -66,24 +69,36 @@ def prepare_query(
 
 
 @inline
-def _line_product(bits: int, records: np.ndarray, at: int, query: np.ndarray, line: int) -> int:
-    """A line's codes times the query. LLVM turns these sums into the target's byte dot product."""
-    codes = load64(records, at + line)
+def _plane_products(codes: Vector, shift: int, mask: int, query: np.ndarray, at: int) -> Vector:
+    plane = reinterpret(reinterpret(codes, np.int16) >> shift & mask, np.uint8)
+    return byte_products(query, at, plane)
+
+
+@inline
+def _shared_bits(codes: Vector, query: np.ndarray, at: int) -> Vector:
+    shared = reinterpret(codes, np.int64) & reinterpret(load64(query, at), np.int64)
+    return reinterpret(popcount(shared), np.int32)
+
+
+@inline
+def _line_products(bits: int, codes: Vector, query: np.ndarray, line: int, ones: Vector) -> Vector:
+    """A line's codes times the query, as sixteen partial sums."""
+    if bits == 1:
+        sums = _shared_bits(codes, query, 4 * line) + (
+            _shared_bits(codes, query, 4 * line + 64) << 1
+        )
+        sums += _shared_bits(codes, query, 4 * line + 128) << 2
+        return sums - (_shared_bits(codes, query, 4 * line + 192) << 3)
     if bits == 8:
-        return total(convert(codes, np.int32) * convert(load64(query, line), np.int32))
-    if bits == 4:
-        pair = join(load64(query, 2 * line), load64(query, 2 * line + 64))
-        return total(convert(join(codes & 15, codes >> 4), np.int32) * convert(pair, np.int32))
-    a, b = load64(query, 4 * line), load64(query, 4 * line + 64)
-    c, d = load64(query, 4 * line + 128), load64(query, 4 * line + 192)
-    if bits == 2:
-        planes = join(join(codes & 3, codes >> 2 & 3), join(codes >> 4 & 3, codes >> 6))
-        return total(convert(planes, np.int32) * convert(join(join(a, b), join(c, d)), np.int32))
-    sums = popcount(reinterpret(codes, np.int64) & reinterpret(a, np.int64))
-    sums += popcount(reinterpret(codes, np.int64) & reinterpret(b, np.int64)) << 1
-    sums += popcount(reinterpret(codes, np.int64) & reinterpret(c, np.int64)) << 2
-    sums -= popcount(reinterpret(codes, np.int64) & reinterpret(d, np.int64)) << 3
-    return total(sums)
+        words = byte_products(query, line, codes)
+    elif bits == 4:
+        words = _plane_products(codes, 0, 0x0F0F, query, 2 * line)
+        words += _plane_products(codes, 4, 0x0F0F, query, 2 * line + 64)
+    else:
+        words = _plane_products(codes, 0, 0x0303, query, 4 * line)
+        for plane in range(1, 4):
+            words += _plane_products(codes, 2 * plane, 0x0303, query, 4 * line + 64 * plane)
+    return word_products(words, ones)
 
 
 @inline
@@ -105,15 +120,23 @@ def _estimate_rows(
     for number in range(min(lead, len(rows))):
         for line in range(0, size, CACHE_LINE):
             prefetch(records, get(rows, number) * size + line)
-    for number in range(len(rows)):
-        at, ahead = get(rows, number) * size, get(rows, min(number + lead, last)) * size
-        product = 0
-        for line in range(0, size, CACHE_LINE):
-            prefetch(records, ahead + line)
-            product += _line_product(bits, records, at, query, line)
-        factor = get_as(records, at + size - 8, np.float32)
-        own_term = get_as(records, at + size - 4, np.float32)
-        put(out, number, own_term + weights.gain * factor * (np.float32(product) - weights.offset))
+    partial_sums, factors = local_block(np.int32), local_block(np.float32)
+    ones = splat(np.int16(1))
+    for first in range(0, len(rows), LANES):
+        for lane in range(min(LANES, len(rows) - first)):
+            at, ahead = (
+                get(rows, first + lane) * size,
+                get(rows, min(first + lane + lead, last)) * size,
+            )
+            sums = splat(np.int32(0))
+            for line in range(0, size, CACHE_LINE):
+                prefetch(records, ahead + line)
+                sums += _line_products(bits, load64(records, at + line), query, line, ones)
+            store(partial_sums, lane * LANES, sums)
+            store(factors, 2 * lane, get_as(records, at + size - 8, np.int64))
+        factor, own_term = unzip(load16(factors, 0), load16(factors, LANES))
+        products = convert(row_totals(partial_sums, 0), np.float32) - weights.offset
+        store(out, first, own_term + factor * weights.gain * products)
 
 
 @kernel
@@ -125,7 +148,7 @@ def estimate(
     weights: Weights,
     out: np.ndarray,
 ) -> None:
-    """Fill `out[:len(rows)]`. The usual shapes get a loop of their own, free of branches."""
+    """Fill `out[:len(rows)]`, and spoil up to 15 more. Usual shapes get loops of their own."""
     size = records.shape[1]
     if size == CACHE_LINE and bits == 2:
         _estimate_rows(2, CACHE_LINE, records, rows, query, weights, out)

@@ -25,7 +25,7 @@ from orthoplex_index.simd import (
     minimum,
     splat,
     store,
-    tiled,
+    tiled_units,
     total,
     zeros,
 )
@@ -46,7 +46,7 @@ class Sketcher(NamedTuple):
     step: float  # of the uniform quantizer, for a unit vector; 0 fits each vector's largest value
 
 
-NO_SKETCHER = Sketcher(np.empty((0, 0, TILE), np.float32), np.empty(0, np.int32), 0, 0, 0.0)
+NO_SKETCHER = Sketcher(np.empty((0, 0, TILE), np.int32), np.empty(0, np.int32), 0, 0, 0.0)
 
 
 def capacity(bits: int, lines: int) -> int:
@@ -75,7 +75,9 @@ def make_sketcher(projection: np.ndarray, bits: int) -> Sketcher:
     """`projection` is (dim, coordinates)."""
     count = projection.shape[1]
     step = float(np.diff(uniform(bits).levels)[0]) / count**0.5
-    return Sketcher(tiled(projection), _columns(bits, count), bits, lines_for(bits, count), step)
+    return Sketcher(
+        tiled_units(projection), _columns(bits, count), bits, lines_for(bits, count), step
+    )
 
 
 def make_fine_sketcher(dim: int) -> Sketcher:

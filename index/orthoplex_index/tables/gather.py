@@ -12,7 +12,7 @@ import numpy as np
 from orthoplex_index.hashing.probing import BUCKET_BITS
 from orthoplex_index.simd import (
     LANES,
-    append_positions,
+    append_values,
     as_int,
     block,
     get,
@@ -58,7 +58,7 @@ class GatherBuffers(NamedTuple):
     tallies: np.ndarray  # uint8 by row: a floor plus its votes; the last element is the floor
     lines: np.ndarray  # (3, lines) int32: a line of entries, and the lanes to take, from and to
     ballot: np.ndarray  # int32: entries that wait to be tallied, after one vector of slack
-    results: np.ndarray  # uint8: their tallies
+    results: np.ndarray  # uint8: their tallies before
 
 
 def gather_buffers(rows: int) -> GatherBuffers:
@@ -108,18 +108,23 @@ def _vote(buffers: GatherBuffers, held: int, votes: int, out: np.ndarray, count:
     tallies, ballot, results = buffers.tallies, buffers.ballot[LANES:], buffers.results
     floor = as_int(tallies[-1])
     store(ballot, held, splat(np.int32(len(tallies) - 2)))  # a row that does not exist
-    for at in range(0, held, 8):
-        for offset, row in enumerate(get8(ballot, at)):
-            tally = get(_NEXT_TALLY, (floor << 8) + get(tallies, row))
-            put(tallies, row, tally)
-            put(results, at + offset, tally)
-    store(results, held, splat(np.uint8(0)))
-    stop = count
+    if votes == 1:
+        for at in range(0, held, 8):
+            for offset, row in enumerate(get8(ballot, at)):
+                put(results, at + offset, get(tallies, row))
+                put(tallies, row, floor + 1)
+    else:
+        successors = _NEXT_TALLY[floor]
+        for at in range(0, held, 8):
+            for offset, row in enumerate(get8(ballot, at)):
+                tally = get(tallies, row)
+                put(results, at + offset, tally)
+                put(tallies, row, get(successors, tally))
+    store(results, held, splat(np.uint8(255)))
     for at in range(0, held, LANES):
-        stop = append_positions(out, stop, mask_bits(load16(results, at) == floor + votes), at)
-    for at in range(count, stop):
-        put(out, at, get(ballot, get(out, at)))
-    return stop
+        before = maximum(load16(results, at), floor)
+        count = append_values(out, count, mask_bits(before == floor + votes - 1), ballot, at)
+    return count
 
 
 @kernel

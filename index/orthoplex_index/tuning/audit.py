@@ -29,6 +29,7 @@ _MAX_K = 1000
 _STEP = 1.4
 _LEARNING_SHARE, _STEADY_SHARE = 0.05, 0.01  # of one core, until the window is full and after
 _BURST_SECONDS = 1.0
+_LEAST_REST = 0.25  # seconds between rounds, which also bounds what sampling costs queries
 _STALE_SHARE = 0.002  # of the points changed, after which an exact answer no longer holds
 
 
@@ -91,7 +92,7 @@ class Auditor:
         self.boost = 1.0
         self._waiting: list[tuple[Kind, np.ndarray]] = []
         self._audited: list[Audited] = []
-        self._fit = ""
+        self._fit, self._last_round = "", 0.0
         self._credit, self._credited_at = _BURST_SECONDS, time.monotonic()
 
     @property
@@ -121,8 +122,11 @@ class Auditor:
         self._credit = min(self._credit + share * (now - self._credited_at), _BURST_SECONDS)
         self._credited_at = now
         # A round for a few queries costs almost as much as one for many, so those wait a little.
-        return self.has_work and self._credit > (
-            0 if len(self._waiting) >= _ENOUGH else _BURST_SECONDS / 2
+        is_rested = now - self._last_round > _LEAST_REST
+        return (
+            self.has_work
+            and is_rested
+            and self._credit > (0 if len(self._waiting) >= _ENOUGH else _BURST_SECONDS / 2)
         )
 
     def audit(self, points: Points, index: Index | None, crew: Crew) -> None:
@@ -143,6 +147,7 @@ class Auditor:
             self._audited = (self._audited + new)[-WINDOW:]
             if new:
                 self._adjust(points, index, crew)
+        self._last_round = time.monotonic()
         self._credit -= time.thread_time() - started
 
     def _answer_exactly(

@@ -14,13 +14,14 @@ from orthoplex_index.search import costs
 from orthoplex_index.search.calibration import Strategy
 from orthoplex_index.search.model import segment_of
 from orthoplex_index.search.steps import Centred, centred, projected, rotated_of
-from orthoplex_index.simd import tiled
+from orthoplex_index.simd import tiled_units
 from orthoplex_index.tuning.axes import Axes
 from orthoplex_index.tuning.examples import Examples
 from orthoplex_index.tuning.ladder import TRIAL_QUERIES, Ladder
 from orthoplex_index.tuning.table_choice import TRIAL_RECALL, descend, polytope_dim_for
 
 _REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
+_FEWER_AXES_PENALTY = 0.08  # in a small copy strangers are sparse, which flatters few axes
 _WHITENINGS = (0.0, 0.12, 0.25)
 _FLAT = 3.0  # a ratio of variances below which whitening changes nothing that a trial could see
 _TABLES, _SPILL = 16, 3
@@ -44,7 +45,7 @@ class _Trial:
         self._neighbours = np.searchsorted(rows, neighbours).astype(np.int32)
         self._axes, self._crew, self._seed = axes, crew, rng.integers(2**63)
         self._is_dot = points.space.metric == "dot"
-        basis = tiled(axes.basis[:, :MAX_SIZE])
+        basis = tiled_units(axes.basis[:, :MAX_SIZE])
 
         def on_axes(vectors: np.ndarray, are_queries: bool = False) -> Centred:
             directions, lengths = centred(frame, vectors, are_queries)
@@ -77,7 +78,7 @@ class _Trial:
         cost, _ = ladder.cost_of(
             TRIAL_RECALL, Strategy(48, 1, 0), rates.gathered, rates.scanned * len(rows)
         )
-        return cost * (1 + reduced_dim / 1500)  # hashing takes longer too
+        return cost * reduced_dim**-_FEWER_AXES_PENALTY
 
 
 def choose_axes(

@@ -42,14 +42,14 @@ class SketchTrial:
         fill_records(sketcher, self._points, self._is_dot, records)
         places = 8 * len(sketcher.columns) + LANES
         values, codes = zeros(places, np.float32), zeros(places, np.int8)
-        estimates, depths = np.empty(len(self._rows[0]), np.float32), []
+        estimates, depths = np.empty(_NEIGHBOURS + LANES, np.float32), []
         queries = projected(self._queries, sketcher.projection)
         for query, gain, rows, truth in zip(
             queries, self._gains, self._rows, self._truth, strict=True
         ):
             weights, _ = prepare_query(sketcher, query, gain, values, codes)
             estimate(sketcher.bits, records, rows, codes, weights, estimates)
-            reach = truth[9] + 2.2 * np.std(truth[: len(rows)] - estimates)
+            reach = truth[9] + 2.2 * np.std(truth[: len(rows)] - estimates[: len(rows)])
             within = np.searchsorted(truth, reach)
             # Past the neighbours that are known, suppose that their number grows as a square.
             beyond = (reach - truth[9]) / max(truth[-1] - truth[9], 1e-30)
@@ -58,7 +58,7 @@ class SketchTrial:
 
     def cost(self, sketcher: Sketcher, candidates: float) -> float:
         depth = max(min(self.depth(sketcher), candidates), 15)
-        unpacking = candidates * sketcher.lines * (0.7 if sketcher.bits <= 2 else 0.0)
+        unpacking = candidates * sketcher.lines * (0.4 if sketcher.bits <= 2 else 0.0)
         return (
             candidates * costs.sketch_rates(sketcher.lines).gathered
             + unpacking

@@ -32,7 +32,7 @@ def polytope_dim_for(entries: int) -> int:
 def choose_shape(count: int, width: int, given: IndexSettings) -> TableShape:
     """More entries a point always buy speed, so memory decides: half a vector's, within limits."""
     tables = given.tables or 32
-    entries = min(max(width // 2, 96), 192)
+    entries = min(max(width // 2, 128 if count < 1_000_000 else 96), 192)
     spill = given.spill or min(max(round(entries / tables), 1), 8)
     return TableShape(tables, given.polytope_dim or polytope_dim_for(count * spill), spill)
 
