@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: serve test lint bench
+.PHONY: serve test lint bench load test-container
 .DELETE_ON_ERROR:
 
 serve: $(VENV)/.has-base
@@ -21,6 +21,12 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(or $(ARGS),knn)
+
+load: $(VENV)/.has-load
+	$(BIN)/python -m tests.load $(ARGS)
+
+test-container: $(VENV)/.has-dev
+	$(BIN)/pytest -q --timeout 1800 tests/container/test_compose.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Orthoplex needs Python 3.11 or later; name one with PYTHON=")'

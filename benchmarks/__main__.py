@@ -71,6 +71,14 @@ def profile(names: Names = None, out: Out = OUT) -> None:
 
 
 @app.command()
+def http(name: str = "wordnet-minilm", out: Out = OUT) -> None:
+    """The server beside Chroma's: queries a second, ingest, and latency during an ingest."""
+    from benchmarks import over_http
+
+    over_http.run(name, out)
+
+
+@app.command()
 def figures(out: Out = OUT) -> None:
     """The papers' figures."""
     from benchmarks import figures

@@ -41,7 +41,7 @@ def one_core() -> Iterator[None]:
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    gc.collect()
+    gc.freeze()  # so that a collection, if one comes, costs only what this work has made
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result
@@ -74,19 +74,26 @@ class Contender:
     sweeps: list[list[Any]]
     run: Callable[[Any], Any]  # answers all the queries at one setting
     curves: list[list[Point]] = field(default_factory=list)
+    slowest: float = _SLOWEST_PASS
 
-    def sweep(self, recall: Callable[[Any], float], up_to: float) -> None:
+    def sweep(
+        self, recall: Callable[[Any], float], up_to: float, slowest: float = _SLOWEST_PASS
+    ) -> None:
+        """A sweep ends once it is clearly slower than another that has reached `up_to`."""
         for settings in self.sweeps:
             curve: list[Point] = []
             for setting in settings:
                 seconds, found = timed(partial(self.run, setting))
-                if seconds < 0.3:
+                if seconds < 0.15:
                     seconds = min(seconds, timed(partial(self.run, setting))[0])
                 curve.append(Point(setting, recall(found), seconds))
                 has_stalled = len(curve) > 3 and 0 < curve[-1].recall - curve[-4].recall < 0.002
-                if curve[-1].recall >= up_to or seconds > _SLOWEST_PASS or has_stalled:
+                if curve[-1].recall >= up_to:
+                    slowest = min(slowest, 1.3 * seconds)
+                if curve[-1].recall >= up_to or seconds > slowest or has_stalled:
                     break
             self.curves.append(curve)
+        self.slowest = slowest
 
 
 @dataclass
@@ -123,7 +130,7 @@ def race(contenders: Sequence[Contender], recall: float, queries: int) -> dict[s
     times: dict[str, list[float]] = {library: [] for library in finalists}
     for _ in range(ROUNDS):
         for library, each in finalists.items():
-            if sum(times[library]) < 5:
+            if sum(times[library]) < 3:
                 each.contender.run(each.low.setting)  # the last engine has emptied the caches
                 pair = [
                     timed(partial(each.contender.run, end.setting))[0]

@@ -49,7 +49,7 @@ def _timed(
         knn.estimate_rows(index, vectors, query, scratch.codes[0], weights, candidates)
         _lap(clock, totals, 3)
         counts[3] += knn.rerank(
-            index, vectors, query, judge, candidates, effort, scratch, distances, nearest
+            index, vectors, query, judge, candidates, -1, effort, scratch, distances, nearest
         )
         _lap(clock, totals, 4)
         counts[0] += len(probes)

@@ -9,9 +9,10 @@ import itertools
 import json
 import random
 import time
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterator
+from contextlib import aclosing, closing
 from dataclasses import dataclass
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, BinaryIO, Concatenate, ParamSpec, Protocol, TypeVar
 
 import httpx
 
@@ -37,6 +38,9 @@ class Call:
     path: str
     body: bytes | None = None
     patient: bool = False  # whether the reply may take longer than the timeout
+    upload: BinaryIO | None = None  # a file to send, in place of `body`
+    download: BinaryIO | None = None  # a file to put the reply in
+    headers: dict[str, str] | None = None
 
 
 Operation = Generator[Call, Any, Result]
@@ -69,12 +73,14 @@ class Session:
         return httpx.Request(
             call.method,
             self._located(call.path),
-            content=call.body,
-            headers=self._headers,
+            content=call.body if call.upload is None else _pieces(call.upload, self.http),
+            headers=self._headers | (call.headers or {}),
             extensions={"timeout": timeout.as_dict()},
         )
 
-    def delay_after(self, attempt: int, outcome: httpx.Response | httpx.RequestError) -> float:
+    def delay_after(
+        self, call: Call, attempt: int, outcome: httpx.Response | httpx.RequestError
+    ) -> float:
         """Seconds to wait before trying a failed call again. Raises if it is not to be tried."""
         delay = _FIRST_DELAY * 2.0 ** min(attempt, 10) * random.uniform(0.5, 1.5)
         error: OrthoplexError
@@ -91,7 +97,7 @@ class Session:
                 f"no reply from {where}: {str(outcome) or type(outcome).__name__}", code
             )
             error.__cause__ = outcome
-        if attempt >= self._retries:
+        if attempt >= self._retries or call.upload or call.download:  # a file cannot be rewound
             raise error
         return min(delay, _LONGEST_DELAY)
 
@@ -99,28 +105,48 @@ class Session:
         attempts = itertools.count()
         while True:
             try:
-                outcome = self._open().send(self.request(call))
+                with closing(self._open().send(self.request(call), stream=True)) as outcome:
+                    if outcome.is_success and call.download:
+                        return sum(map(call.download.write, outcome.iter_bytes()))
+                    outcome.read()
                 if outcome.is_success:
                     return _parsed(outcome)
             except httpx.RequestError as error:
                 outcome = error
-            time.sleep(self.delay_after(next(attempts), outcome))
+            time.sleep(self.delay_after(call, next(attempts), outcome))
 
     async def send_async(self, call: Call) -> Any:
         attempts = itertools.count()
         while True:
             try:
-                outcome = await self._open().send(self.request(call))
+                async with aclosing(
+                    await self._open().send(self.request(call), stream=True)
+                ) as outcome:
+                    if outcome.is_success and call.download:
+                        return sum(
+                            [call.download.write(each) async for each in outcome.aiter_bytes()]
+                        )
+                    await outcome.aread()
                 if outcome.is_success:
                     return _parsed(outcome)
             except httpx.RequestError as error:
                 outcome = error
-            await asyncio.sleep(self.delay_after(next(attempts), outcome))
+            await asyncio.sleep(self.delay_after(call, next(attempts), outcome))
 
     def _open(self) -> Any:
         if self.http.is_closed:
             raise UnavailableError("the client is closed", "closed")
         return self.http
+
+
+def _pieces(source: BinaryIO, http: Any) -> Iterator[bytes] | AsyncIterator[bytes]:
+    pieces = iter(lambda: source.read(1 << 20), b"")
+
+    async def each() -> AsyncIterator[bytes]:
+        for piece in pieces:
+            yield piece
+
+    return each() if isinstance(http, httpx.AsyncClient) else pieces
 
 
 def _parsed(response: httpx.Response) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import httpx
 
-from orthoplex_client import wire
+from orthoplex_client import files, wire
 from orthoplex_client.calls import Call, Operation, Session, awaitable, blocking
 from orthoplex_client.collection import AsyncCollection, Collection
 from orthoplex_client.errors import InvalidRequestError
@@ -67,6 +67,24 @@ class _Connection(Generic[Kind]):
         reply = yield Call("GET", "/v1/collections")
         return [wire.record(CollectionInfo, each) for each in reply["collections"]]
 
+    def _unavailable_collections(self) -> Operation[dict[str, str]]:
+        """The collections that could not be opened, each with the reason."""
+        return dict((yield Call("GET", "/v1/collections"))["unavailable"])
+
+    def _restore_collection(
+        self, name: str, file: files.File, *, replace: bool = False
+    ) -> Operation[Kind]:
+        """Make a collection from a backup, all or nothing. Its index is rebuilt in the background.
+
+        With `replace`, one of that name gives way once the whole backup has been read and checked.
+        """
+        headers = {"content-type": "application/octet-stream"} | (
+            {} if replace else {"if-none-match": "*"}
+        )
+        with files.reading(file) as source:
+            info = yield Call("PUT", f"{_path(name)}/snapshot", None, True, source, headers=headers)
+        return self._collection_class(self._session, info)
+
     def _delete_collection(self, name: str) -> Operation[None]:
         yield Call("DELETE", _path(name))
 
@@ -80,6 +98,8 @@ class Client(_Connection[Collection]):
     create_collection = blocking(_Connection[Collection]._create_collection)
     collection = blocking(_Connection[Collection]._collection)
     list_collections = blocking(_Connection[Collection]._list_collections)
+    unavailable_collections = blocking(_Connection[Collection]._unavailable_collections)
+    restore_collection = blocking(_Connection[Collection]._restore_collection)
     delete_collection = blocking(_Connection[Collection]._delete_collection)
 
     def close(self) -> None:
@@ -101,6 +121,8 @@ class AsyncClient(_Connection[AsyncCollection]):
     create_collection = awaitable(_Connection[AsyncCollection]._create_collection)
     collection = awaitable(_Connection[AsyncCollection]._collection)
     list_collections = awaitable(_Connection[AsyncCollection]._list_collections)
+    unavailable_collections = awaitable(_Connection[AsyncCollection]._unavailable_collections)
+    restore_collection = awaitable(_Connection[AsyncCollection]._restore_collection)
     delete_collection = awaitable(_Connection[AsyncCollection]._delete_collection)
 
     async def close(self) -> None:

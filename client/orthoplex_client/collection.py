@@ -21,6 +21,7 @@ class Collection(operations.Handle):
     range = blocking(operations.within_range)
     optimize = blocking(operations.optimize)
     quality = blocking(operations.quality)
+    backup = blocking(operations.backup)
 
 
 class AsyncCollection(operations.Handle):
@@ -40,3 +41,4 @@ class AsyncCollection(operations.Handle):
     range = awaitable(operations.within_range)
     optimize = awaitable(operations.optimize)
     quality = awaitable(operations.quality)
+    backup = awaitable(operations.backup)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orthoplex_client import batches, wire
+from orthoplex_client import batches, files, wire
 from orthoplex_client.calls import Call, Operation, Session
 from orthoplex_client.errors import InvalidRequestError, OrthoplexError
 from orthoplex_client.results import (
@@ -295,3 +295,9 @@ def quality(self: Handle) -> Operation[Quality]:
         reply["effort"],
         wire.record(Drift, reply["drift"]),
     )
+
+
+def backup(self: Handle, file: files.File) -> Operation[None]:
+    """Write the collection as it is now to a path or a binary file. Writes go on meanwhile."""
+    with files.writing(file) as target:
+        yield Call("GET", f"{self._path}/snapshot", download=target)

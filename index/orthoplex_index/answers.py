@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from orthoplex_index.arguments import Include
-from orthoplex_index.errors import InvalidRequestError, shown
+from orthoplex_index.errors import InvalidRequestError, reply_too_large, shown
 from orthoplex_index.metadata.documents import decode
 from orthoplex_index.points.view import Points
 from orthoplex_index.results import BatchResult, Hit, Point, QueryResult, ScrollResult, Stats
@@ -20,9 +20,13 @@ def _attachments(
     points: Points, rows: np.ndarray, include: Include
 ) -> tuple[Iterable[Any], Iterable[Any]]:
     """Metadata and vectors. They are read now, while the store is held, but parsed lazily."""
+    if include.vector and 4 * len(rows) * points.space.dim > include.most_bytes:
+        raise reply_too_large("vectors", include.most_bytes)
     wants_metadata = include.metadata and points.has_documents
     return (
-        map(decode, points.read_documents(rows)) if wants_metadata else repeat(None),
+        map(decode, points.read_documents(rows, include.most_bytes))
+        if wants_metadata
+        else repeat(None),
         points.space.decode(points.read_vectors(rows)) if include.vector else repeat(None),
     )
 

@@ -108,14 +108,15 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
 class Include:
     metadata: bool
     vector: bool
+    most_bytes: float = math.inf  # of each, in one answer; a server sets this
 
 
 _METADATA_ONLY = Include(metadata=True, vector=False)
 
 
 def include(given: Any) -> Include:
-    if given is None:
-        return _METADATA_ONLY
+    if given is None or isinstance(given, Include):
+        return given or _METADATA_ONLY
     names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
     parts = {one_of("each item of include", name, ("metadata", "vector")) for name in names}
     return Include("metadata" in parts, "vector" in parts)

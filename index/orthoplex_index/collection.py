@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orthoplex_index import answers, arguments
+from orthoplex_index import answers, arguments, backups
 from orthoplex_index.caretaker import Caretaker
 from orthoplex_index.crew import Crew
 from orthoplex_index.errors import InvalidRequestError, NotFoundError, OrthoplexError, shown
@@ -307,6 +307,12 @@ class Collection:
         """The calibration curve, the recall of audited live queries, and drift."""
         with self._ledger.pin() as snapshot:
             return quality_of(snapshot.points, snapshot.index, self._upkeep.auditor)
+
+    def backup(self, file: backups.File) -> None:
+        """Write the collection as it is now to a path or a binary file. Writes go on meanwhile."""
+        with backups.writing(file) as target:
+            for piece in backups.archive_of(self._ledger):
+                target.write(piece)
 
     def _request(self, k: int, recall: float | None, method: str, probes: int | None) -> Request:
         request = Request(

@@ -3,6 +3,7 @@
 import atexit
 import logging
 import os
+import resource
 import threading
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
-from orthoplex_index import arguments
+from orthoplex_index import arguments, backups
 from orthoplex_index.caretaker import Caretaker
 from orthoplex_index.collection import Collection
 from orthoplex_index.errors import ConflictError, NotFoundError, OrthoplexError, UnavailableError
@@ -22,9 +23,20 @@ from orthoplex_index.storage.store import Store
 
 logger = logging.getLogger("orthoplex")
 
+_OPEN_FILES = 1 << 16
+
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _allow_many_files() -> None:
+    """A collection holds three files open, and the usual limit is 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def _not_found(name: str) -> NotFoundError:
@@ -38,6 +50,7 @@ class Database:
         self._threads = (
             _cores() if threads is None else arguments.positive_integer("threads", threads)
         )
+        _allow_many_files()
         self._folder = DataFolder(Path(path).expanduser())
         self._pool = ThreadPoolExecutor(self._threads, "orthoplex")
         self._caretaker = Caretaker()
@@ -78,15 +91,39 @@ class Database:
                 existing = self.collection(name)
                 _check_same(name, existing._ledger.settings, settings)
                 return existing
-            files = self._folder.files(name)
-            draft = files.draft()
-            try:
+            with self._folder.files(name).drafting() as draft:
                 put_settings(draft, settings)
-                files.publish(draft)
-            except BaseException:
-                files.discard(draft)
-                raise
+                self._folder.files(name).publish(draft)
             return self._adopt(name, draft)
+
+    def restore_collection(
+        self, name: str, file: backups.File, *, replace: bool = False
+    ) -> Collection:
+        """Make a collection from a backup, all or nothing. Its index is rebuilt in the background.
+
+        With `replace`, one of that name gives way once the whole backup has been read and checked.
+        """
+        files = self._folder.files(arguments.collection_name(name))
+        self._check_replaceable(name, replace)
+        with backups.reading(file) as source:
+            size = os.fstat(source.fileno()).st_size if source is not file else 0
+            with files.drafting(4 * size) as draft:
+                backups.fill_from_archive(draft, source)
+                with self._lock:
+                    self._check_replaceable(name, replace)
+                    if (old := self._collections.get(name)) is not None:
+                        old._close(
+                            UnavailableError(f"the collection {name!r} was restored; get it again")
+                        )
+                    try:
+                        files.publish(draft)
+                    except BaseException:
+                        if old is not None:
+                            self._open(name)
+                        raise
+                    self._unavailable.pop(name, None)
+                    files.remove_old_generations()
+                    return self._adopt(name, draft)
 
     def collection(self, name: str) -> Collection:
         if isinstance(name, str) and (found := self._collections.get(name)) is not None:
@@ -104,6 +141,10 @@ class Database:
             with suppress(NotFoundError):  # deleted meanwhile
                 found.append(collection.info())
         return found
+
+    def unavailable_collections(self) -> dict[str, str]:
+        """The collections that could not be opened, each with the reason."""
+        return {name: error.detail for name, error in sorted(self._unavailable.items())}
 
     def delete_collection(self, name: str) -> None:
         """Delete a collection and its files, also a damaged one."""
@@ -132,6 +173,14 @@ class Database:
         if self._closed:
             raise UnavailableError("the database is closed", "closed")
 
+    def _check_replaceable(self, name: str, replace: bool) -> None:
+        self._check_open()
+        if not replace and (name in self._collections or name in self._unavailable):
+            raise ConflictError(
+                f"the collection {name!r} exists; ask to replace it, or use another name",
+                "collection_exists",
+            )
+
     def _adopt(self, name: str, store: Store) -> Collection:
         ledger = Ledger(name, self._folder.files(name), store)
         self._collections[name] = Collection(ledger, self._pool, self._threads, self._caretaker)
@@ -144,7 +193,11 @@ class Database:
             files.remove_old_generations()
         except (OrthoplexError, OSError) as error:
             code = error.code if isinstance(error, UnavailableError) else "collection_damaged"
-            detail = f"the collection {name!r} cannot be opened: {error}"
+            is_named = str(error).startswith(f"the collection {name!r}")
+            detail = (
+                str(error) if is_named else f"the collection {name!r} cannot be opened: {error}"
+            )
+            self._collections.pop(name, None)
             self._unavailable[name] = UnavailableError(detail, code)
             logger.error("%s", detail)
 

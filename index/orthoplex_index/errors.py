@@ -43,6 +43,14 @@ class StorageFullError(OrthoplexError):
     code = "storage_full"
 
 
+def reply_too_large(part: str, most_bytes: float) -> InvalidRequestError:
+    return InvalidRequestError(
+        f"the reply would hold over {most_bytes:,.0f} bytes of {part}; "
+        "ask for fewer points, or include less",
+        "limit_exceeded",
+    )
+
+
 def shown(value: object) -> str:
     """A user's value for a message: quoted, escaped and short."""
     try:

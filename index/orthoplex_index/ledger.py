@@ -104,6 +104,16 @@ class Ledger:
         return snapshot
 
     @contextmanager
+    def holding(self) -> Iterator[Points]:
+        """The points as they are now, whose store will outlast a compaction."""
+        with self._writing() as points:
+            points.store.hold()
+        try:
+            yield points
+        finally:
+            points.store.release()
+
+    @contextmanager
     def _writing(self) -> Iterator[Points]:
         with self._lock:
             if self._gone is not None:
@@ -167,7 +177,7 @@ class Ledger:
     ) -> Store:
         """Make a draft the collection, once `catch_up` has given it the last writes.
 
-        The caller closes the old store, which is returned, when it has let go of its snapshots.
+        The caller retires the old store, which is returned, when it has let go of its snapshots.
         """
         with self._writing() as points:
             catch_up(points)

@@ -1,6 +1,7 @@
 """Runs a collection's upkeep: fitting, tabling the tail, compacting. One job at a time."""
 
 import ctypes
+import logging
 import threading
 import time
 from collections.abc import Callable
@@ -24,6 +25,8 @@ from orthoplex_index.tuning.audit import ROUNDS_TO_DRAIN, Auditor
 from orthoplex_index.tuning.drift import drift_of_rows
 from orthoplex_index.tuning.fit import MIN_POINTS, fit_index
 from orthoplex_index.tuning.schedule import Job
+
+logger = logging.getLogger("orthoplex")
 
 Result = TypeVar("Result")
 
@@ -145,13 +148,16 @@ class Upkeep:
         if self._stopped:
             raise CancelledError
         jobs = {Job.COMPACT: self._compact, Job.FIT: self._fit, Job.TABLE: self._table}
+        described = {"collection": self._ledger.name, "job": job.value}
         while True:
             try:
+                logger.debug("upkeep started", extra=described)
                 return jobs[job](crew)
             except MapFullError:
                 self._ledger.reopen()
             finally:
                 _return_freed_memory()
+                logger.debug("upkeep ended", extra=described)
 
     def _fitted(self, points: Points, crew: Crew) -> Index:
         index = fit_index(points, self._ledger.settings.index, crew)
@@ -180,29 +186,22 @@ class Upkeep:
 
     def _compact(self, crew: Crew) -> None:
         ledger = self._ledger
-        with ledger.pin() as snapshot:
-            draft = ledger.files.draft(snapshot.points.store.map_bytes)
-            try:
-                copy = Copy(PointLog(draft, ledger.space), crew)
-                copy.catch_up(snapshot.points)
-                copied = copy.log.points
-                index = snapshot.index
-                if index is None or copied.rows < snapshot.points.rows or self._is_stale(snapshot):
-                    index = (
-                        self._fitted(copied, crew) if schedule.wants_index(copied, index) else None
-                    )
-                else:  # no row has moved, so the index still holds
-                    save_index(draft, index)
-                    index = replace(
-                        index, records=tuple(each[: index.sketched] for each in index.records)
-                    )
-                copy.catch_up(ledger.snapshot.points)
-                index = index and index.extended(copy.log.points, crew)
-                old = ledger.move_to(copy.log, index, copy.catch_up)
-            except BaseException:
-                ledger.files.discard(draft)
-                raise
-        old.close()
+        with (
+            ledger.pin() as snapshot,
+            ledger.files.drafting(snapshot.points.store.map_bytes) as draft,
+        ):
+            copy = Copy(PointLog(draft, ledger.space), crew)
+            copy.catch_up(snapshot.points)
+            copied, index = copy.log.points, snapshot.index
+            if index is None or copied.rows < snapshot.points.rows or self._is_stale(snapshot):
+                index = self._fitted(copied, crew) if schedule.wants_index(copied, index) else None
+            else:  # no row has moved, so the index still holds
+                save_index(draft, index)
+                index = index.detached()
+            copy.catch_up(ledger.snapshot.points)
+            index = index and index.extended(copy.log.points, crew)
+            old = ledger.move_to(copy.log, index, copy.catch_up)
+        old.retire()
         ledger.files.remove_old_generations()
 
     def _is_stale(self, snapshot: Snapshot) -> bool:

@@ -5,19 +5,45 @@ from contextlib import asynccontextmanager
 from importlib.metadata import version
 
 from fastapi import FastAPI
+from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
+from starlette.responses import PlainTextResponse, Response
 
-from orthoplex_index import OrthoplexError, UnavailableError
+from orthoplex_index import UnavailableError
 from orthoplex_server import problems, replies
+from orthoplex_server.access import Access
 from orthoplex_server.backend import Backend
-from orthoplex_server.lean_route import LeanRoute
+from orthoplex_server.bodies import Bodies
+from orthoplex_server.lean_route import Guards, LeanRoute, only_reads, public
+from orthoplex_server.limits import Limits
+from orthoplex_server.metrics import Metrics
 from orthoplex_server.replies import Json
 from orthoplex_server.routes import add_routes
 
 _PROBLEM = {"content": {problems.MEDIA_TYPE: {"schema": replies.Problem.model_json_schema()}}}
 
 
-def create_app(backend: Backend) -> FastAPI:
+def _add_operations_routes(app: FastAPI, backend: Backend, metrics: Metrics) -> None:
+    @app.get("/healthz", response_model=replies.Status, tags=["operations"])
+    @public
+    async def liveness() -> Json:
+        return {"status": "ok"}
+
+    @app.get("/readyz", response_model=replies.Status, tags=["operations"])
+    @public
+    async def readiness() -> Json:
+        if (reason := backend.not_ready()) is not None:
+            raise UnavailableError(reason, "not_ready")
+        return {"status": "ready"}
+
+    @app.get("/metrics", response_class=PlainTextResponse, tags=["operations"])
+    @only_reads
+    async def prometheus_metrics() -> Response:
+        return Response(await metrics.scrape(backend), media_type=CONTENT_TYPE_LATEST)
+
+
+def create_app(backend: Backend, access: Access, limits: Limits) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         await backend.start()
@@ -30,27 +56,25 @@ def create_app(backend: Backend) -> FastAPI:
         version=version("orthoplex"),
         lifespan=lifespan,
         redoc_url=None,
+        redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
         separate_input_output_schemas=False,
         responses={
             "4XX": {"description": "Refused; nothing was changed", **_PROBLEM},
             "5XX": {"description": "Unavailable, or out of disk", **_PROBLEM},
         },
-        exception_handlers=dict.fromkeys(
-            (OrthoplexError, HTTPException, Exception), problems.handle
-        ),
+        exception_handlers=dict.fromkeys((HTTPException, Exception), problems.handle),
     )
+    app.state.guards = Guards(access, Bodies(limits), metrics := Metrics())
     app.router.route_class = LeanRoute
-    add_routes(app.router, backend)
-
-    @app.get("/healthz", response_model=replies.Status, tags=["operations"])
-    async def liveness() -> Json:
-        return {"status": "ok"}
-
-    @app.get("/readyz", response_model=replies.Status, tags=["operations"])
-    async def readiness() -> Json:
-        if (reason := backend.not_ready()) is not None:
-            raise UnavailableError(reason, "not_ready")
-        return {"status": "ready"}
-
+    add_routes(app.router, backend, limits)
+    _add_operations_routes(app, backend, metrics)
+    app.openapi()["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    if access.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=access.cors_origins,
+            allow_methods=["*"],
+            allow_headers=["*"],
+        )
     return app

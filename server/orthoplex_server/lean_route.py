@@ -4,19 +4,37 @@ FastAPI's dependency solving, validation and encoding take several times as long
 the raw body goes straight into its pydantic model, and the reply straight into orjson.
 """
 
-import asyncio
+import logging
+import time
 from collections.abc import Callable, Coroutine
-from typing import Any, get_type_hints
+from dataclasses import dataclass
+from typing import Any, TypeVar, get_type_hints
 
 import orjson
 from fastapi.routing import APIRoute
-from pydantic import BaseModel, ValidationError
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
-from orthoplex_server.problems import refusal
+from orthoplex_index import OrthoplexError
+from orthoplex_server import problems
+from orthoplex_server.access import Access, Right
+from orthoplex_server.bodies import Bodies
+from orthoplex_server.metrics import Metrics
 
-_LARGE_BODY = 64 << 10
+logger = logging.getLogger("orthoplex")
+
+Endpoint = TypeVar("Endpoint", bound=Callable[..., Any])
+
+
+def only_reads(endpoint: Endpoint) -> Endpoint:
+    """An endpoint that is not marked needs the full key."""
+    vars(endpoint)["right"] = Right.READ
+    return endpoint
+
+
+def public(endpoint: Endpoint) -> Endpoint:
+    vars(endpoint)["right"] = Right.NONE
+    return endpoint
 
 
 def json_reply(content: Any, status: int = 200) -> Response:
@@ -24,30 +42,53 @@ def json_reply(content: Any, status: int = 200) -> Response:
     return Response(body, status, media_type="application/json")
 
 
-async def _parsed(model: type[BaseModel], request: Request) -> BaseModel:
-    raw = (await request.body()).removeprefix(b"\xef\xbb\xbf") or b"{}"
-    try:
-        if len(raw) < _LARGE_BODY:
-            return model.model_validate_json(raw)
-        return await asyncio.to_thread(model.model_validate_json, raw)
-    except ValidationError as error:
-        raise refusal(error) from None
+@dataclass(frozen=True)
+class Guards:
+    access: Access
+    bodies: Bodies
+    metrics: Metrics
 
 
 class LeanRoute(APIRoute):
     """An endpoint may take `request`, path parameters, and a model named `body`."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        endpoint, hints = self.endpoint, get_type_hints(self.endpoint)
+        endpoint, hints, name = self.endpoint, get_type_hints(self.endpoint), self.name
         model, takes_request = hints.get("body"), "request" in hints
+        needed = getattr(endpoint, "right", Right.WRITE)
+        if needed is not Right.NONE:
+            self.openapi_extra = {"security": [{}, {"key": []}], **(self.openapi_extra or {})}
 
-        async def handler(request: Request) -> Response:
-            arguments: dict[str, Any] = dict(request.path_params)
+        async def answer(request: Request, guards: Guards) -> Response:
+            guards.access.check(request.headers, needed, model is not None)
+            arguments, weight = dict(request.path_params), 0
             if takes_request:
                 arguments["request"] = request
             if model is not None:
-                arguments["body"] = await _parsed(model, request)
-            reply = await endpoint(**arguments)
-            return reply if isinstance(reply, Response) else json_reply(reply)
+                arguments["body"], weight = await guards.bodies.read(model, request)
+            try:
+                reply = await endpoint(**arguments)
+            finally:
+                guards.bodies.release(weight)
+            if isinstance(reply, Response):
+                return reply
+            guards.metrics.count_candidates(reply)
+            return json_reply(reply)
+
+        async def handler(request: Request) -> Response:
+            guards, started, status = request.app.state.guards, time.perf_counter(), 500
+            try:
+                try:
+                    response = await answer(request, guards)
+                except (OrthoplexError, ClientDisconnect) as error:
+                    response = await problems.handle(request, error)
+                status = response.status_code
+                return response
+            finally:
+                seconds = time.perf_counter() - started
+                guards.metrics.time_request(name, status, seconds)
+                if logger.isEnabledFor(logging.DEBUG):
+                    fields = {"route": name, "path": request.scope["path"], "status": status}
+                    logger.debug("request", extra=fields | {"seconds": round(seconds, 6)})
 
         return handler

@@ -2,18 +2,21 @@
 
 import asyncio
 import logging
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
 from orthoplex_index import Database, NotFoundError, OrthoplexError
+from orthoplex_index.backups import archive_of
 from orthoplex_index.settings import CollectionSettings
-from orthoplex_index.storage.folder import DRAFTS
+from orthoplex_index.storage.folder import DRAFTS, noticing_full_disk
 from orthoplex_index.warm_up import is_compiled, warm_up
+from orthoplex_server.limits import Limits, overloaded
 from orthoplex_server.operations import Operation, Optimize
 from orthoplex_server.replies import Json
 
@@ -30,7 +33,8 @@ class LocalBackend:
     runs on the event loop, and any other in a pool. Reads have their own, which no write can fill.
     """
 
-    def __init__(self, data: Path) -> None:
+    def __init__(self, data: Path, limits: Limits) -> None:
+        self.limits, self._queued = limits, 0
         self._starting = "loading kernels" if is_compiled() else "compiling kernels"
         if not is_compiled():
             logger.info("compiling kernels for this processor: about half a minute, this once")
@@ -48,7 +52,7 @@ class LocalBackend:
 
     async def _warm_up(self) -> None:
         try:
-            await self.in_pool(self._chores, warm_up, self._scratch)
+            await asyncio.to_thread(warm_up, self._scratch)
         except (OrthoplexError, OSError) as error:  # a full disk must not keep reads from starting
             logger.warning("kernels will be compiled as they are needed: %s", error)
         self._warm.set()
@@ -57,6 +61,7 @@ class LocalBackend:
     async def stop(self) -> None:
         await self._warming
         await asyncio.to_thread(self.database.close)
+        logger.info("stopped")
 
     def not_ready(self) -> str | None:
         return None if self._warm.is_set() else self._starting
@@ -64,7 +69,13 @@ class LocalBackend:
     async def in_pool(
         self, pool: ThreadPoolExecutor, work: Callable[..., Result], *args: Any
     ) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(pool, work, *args)
+        if self._queued >= self.limits.max_queued:
+            raise overloaded(f"{self._queued} requests are waiting", "max_queued")
+        self._queued += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(pool, work, *args)
+        finally:
+            self._queued -= 1
 
     async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
         def create() -> tuple[Json, bool]:
@@ -82,24 +93,46 @@ class LocalBackend:
     async def drop(self, name: str) -> None:
         await self.in_pool(self._writers, self.database.delete_collection, name)
 
-    async def describe_all(self) -> list[Json]:
-        return list(map(asdict, await self.in_pool(self._readers, self.database.list_collections)))
+    async def describe_all(self) -> Json:
+        described = await self.in_pool(self._readers, self.database.list_collections)
+        return {
+            "collections": list(map(asdict, described)),
+            "unavailable": self.database.unavailable_collections(),
+        }
+
+    async def backup(self, name: str) -> AsyncGenerator[bytes, None]:
+        await self._warm.wait()
+        pieces = archive_of(self.database.collection(name)._ledger)
+        while piece := await asyncio.to_thread(next, pieces, b""):
+            yield piece
+
+    async def restore(self, name: str, archive: AsyncIterator[bytes], replace: bool) -> Json:
+        def restore(path: str) -> Json:
+            return asdict(self.database.restore_collection(name, path, replace=replace).info())
+
+        await self._warm.wait()
+        # On disk first, so that no thread waits for a slow sender.
+        with noticing_full_disk(), tempfile.NamedTemporaryFile(dir=self._scratch) as spool:
+            async for piece in archive:
+                await asyncio.to_thread(spool.write, piece)
+            spool.flush()
+            return await self.in_pool(self._chores, restore, spool.name)
 
     async def run(self, name: str, operation: Operation) -> Json:
         await self._warm.wait()
         collection = self.database.collection(name)
         if operation.writes:
             pool = self._chores if isinstance(operation, Optimize) else self._writers
-            return await self.in_pool(pool, operation.apply, collection)
+            return await self.in_pool(pool, operation.apply, collection, self.limits)
         if (kind := operation.cost_key()) is None:
-            return await self.in_pool(self._readers, operation.apply, collection)
+            return await self.in_pool(self._readers, operation.apply, collection, self.limits)
         key = id(collection), kind
 
         def timed() -> Json:
             started = (
                 time.thread_time()
             )  # not the clock: waiting for the GIL is no fault of the query
-            reply = operation.apply(collection)
+            reply = operation.apply(collection, self.limits)
             if time.thread_time() - started > _QUICK_SECONDS:
                 self._quick.discard(key)
             elif key not in self._quick:

@@ -11,14 +11,19 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from orthoplex_index import Collection, InvalidRequestError, QueryResult
+from orthoplex_index.arguments import Include
 from orthoplex_index.errors import shown
 from orthoplex_index.settings import MIN_RECALL, IndexSettings
 from orthoplex_server import replies
+from orthoplex_server.limits import Limits
 from orthoplex_server.replies import Json
+
+_FIRST_FAULT = Field(fail_fast=True)  # or a million bad items would make a million errors
 
 Id = Annotated[str | int, Field(description="1 to 256 bytes. An integer means its decimal string.")]
 Vector = Annotated[
-    str | list[float], Field(description="Numbers, or base64 of little-endian float32.")
+    str | Annotated[list[float], _FIRST_FAULT],
+    Field(description="Numbers, or base64 of little-endian float32."),
 ]
 Filter = Annotated[Json | None, Field(description='Such as {"year": {"$gte": 2020}}.')]
 Recall = Annotated[float, Field(ge=MIN_RECALL, le=1)]
@@ -44,8 +49,16 @@ class Body(BaseModel):
 class Operation(Body):
     writes: ClassVar[bool] = False
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         raise NotImplementedError
+
+    def check(self, limits: Limits) -> None:
+        """Refuse what is over a limit, as far as that can be told without the collection."""
+        limits.check_filter(getattr(self, "filter", None))
+        for name in ("points", "ids", "vectors"):
+            limits.check_batch(name, len(getattr(self, name, None) or ()))
+        for number, point in enumerate(getattr(self, "points", ())):
+            limits.check_metadata(f"points[{number}].metadata", point.metadata)
 
     def cost_key(self) -> Hashable | None:
         """Equal for requests that take about as long as each other. None if it may well be slow."""
@@ -53,12 +66,12 @@ class Operation(Body):
 
 
 class Describe(Operation):
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         return asdict(collection.info())
 
 
 class Assess(Operation):
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         return asdict(collection.quality())
 
 
@@ -67,7 +80,7 @@ class Configure(Operation):
     target_recall: Recall | None = None
     index: IndexSettings | None = Field(None, description="Merged in; null makes one automatic.")
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         index = self.index.model_dump(exclude_unset=True) if self.index else None
         return asdict(collection.configure(target_recall=self.target_recall, index=index))
 
@@ -75,7 +88,7 @@ class Configure(Operation):
 class Optimize(Operation):
     writes = True
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         return asdict(collection.optimize())
 
 
@@ -105,22 +118,22 @@ def naming_points(points: Sequence[NewPoint | MetadataPatch]) -> Iterator[None]:
 
 class Upsert(Operation):
     writes = True
-    points: list[NewPoint]
+    points: Annotated[list[NewPoint], _FIRST_FAULT]
 
     def columns(self) -> tuple[list[Id], list[Any], list[Json | None]]:
         vectors = [decoded(each.vector, f"vectors[{at}]") for at, each in enumerate(self.points)]
         return [each.id for each in self.points], vectors, [each.metadata for each in self.points]
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         with naming_points(self.points):
             return {"upserted": collection.upsert(*self.columns()).upserted}
 
 
 class Update(Operation):
     writes = True
-    points: list[MetadataPatch]
+    points: Annotated[list[MetadataPatch], _FIRST_FAULT]
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         ids, patches = [each.id for each in self.points], [each.metadata for each in self.points]
         with naming_points(self.points):
             return {"updated": collection.update_metadata(ids, patches).updated}
@@ -130,35 +143,38 @@ class Delete(Operation):
     """Either `ids`, or a `filter` that is not empty."""
 
     writes = True
-    ids: list[Id] | None = None
+    ids: Annotated[list[Id], _FIRST_FAULT] | None = None
     filter: Filter = None
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         return {"deleted": collection.delete(self.ids, filter=self.filter).deleted}
 
 
 class Count(Operation):
     filter: Filter = None
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
         return {"count": collection.count(self.filter).count}
 
 
 class Listing(Operation):
     """One that replies with points."""
 
-    include: list[Literal["metadata", "vector"]] = Field(["metadata"])
+    include: list[Literal["metadata", "vector"]] = Field(["metadata"], max_length=2)
     encoding: Literal["array", "base64"] = Field("array", description="Of vectors in the reply.")
+
+    def parts(self, limits: Limits) -> Any:
+        return Include("metadata" in self.include, "vector" in self.include, limits.max_reply_bytes)
 
     def listed(self, items: list[Any]) -> list[Json]:
         return replies.listed(items, self.include, self.encoding)
 
 
 class Get(Listing):
-    ids: list[Id]
+    ids: Annotated[list[Id], _FIRST_FAULT]
 
-    def apply(self, collection: Collection) -> Json:
-        return {"points": self.listed(collection.get(self.ids, include=self.include))}
+    def apply(self, collection: Collection, limits: Limits) -> Json:
+        return {"points": self.listed(collection.get(self.ids, include=self.parts(limits)))}
 
 
 class Scroll(Listing):
@@ -166,9 +182,10 @@ class Scroll(Listing):
     limit: int = Field(100, ge=1)
     cursor: str | None = None
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
+        limits.check_hits("limit", self.limit, 1, collection)
         page = collection.scroll(
-            self.filter, limit=self.limit, cursor=self.cursor, include=self.include
+            self.filter, limit=self.limit, cursor=self.cursor, include=self.parts(limits)
         )
         return {"points": self.listed(page.points), "cursor": page.cursor}
 
@@ -180,9 +197,9 @@ class _Nearest(Listing):
     method: Literal["auto", "lsh", "exact"] = "auto"
     probes: int | None = Field(None, ge=1, description="Buckets to read, in place of a recall.")
 
-    def options(self) -> Json:
-        names = ("k", "filter", "recall", "method", "probes", "include")
-        return {name: getattr(self, name) for name in names}
+    def options(self, limits: Limits) -> Json:
+        names = ("k", "filter", "recall", "method", "probes")
+        return {name: getattr(self, name) for name in names} | {"include": self.parts(limits)}
 
     def shown(self, result: QueryResult) -> Json:
         return {"hits": self.listed(result.hits), "stats": replies.stats(result.stats)}
@@ -194,20 +211,22 @@ class Query(_Nearest):
     vector: Vector | None = None
     id: Id | None = None
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
+        limits.check_hits("k", self.k, 1, collection)
         vector = None if self.vector is None else decoded(self.vector)
-        return self.shown(collection.query(vector, id=self.id, **self.options()))
+        return self.shown(collection.query(vector, id=self.id, **self.options(limits)))
 
     def cost_key(self) -> Hashable | None:
         return self.k, self.recall, self.method, self.probes, hash(repr(self.filter)), *self.include
 
 
 class QueryBatch(_Nearest):
-    vectors: list[Vector]
+    vectors: Annotated[list[Vector], _FIRST_FAULT]
 
-    def apply(self, collection: Collection) -> Json:
+    def apply(self, collection: Collection, limits: Limits) -> Json:
+        limits.check_hits("k × vectors", self.k, len(self.vectors), collection)
         vectors = [decoded(each, f"vectors[{at}]") for at, each in enumerate(self.vectors)]
-        found = collection.query_batch(vectors, **self.options())
+        found = collection.query_batch(vectors, **self.options(limits))
         return {"results": list(map(self.shown, found.results))}
 
 
@@ -217,16 +236,19 @@ class _ByRadius(Listing):
     failure_probability: float = Field(0.01, ge=0, lt=1, description="0 means an exact scan.")
     filter: Filter = None
 
-    def options(self) -> Json:
-        names = ("radius", "failure_probability", "filter", "include")
-        return {name: getattr(self, name) for name in names} | {"vector": decoded(self.vector)}
+    def options(self, limits: Limits) -> Json:
+        names = ("radius", "failure_probability", "filter")
+        return {name: getattr(self, name) for name in names} | {
+            "vector": decoded(self.vector),
+            "include": self.parts(limits),
+        }
 
 
 class Near(_ByRadius):
     c: float = Field(2.0, ge=1, description="A hit may lie up to c × radius away.")
 
-    def apply(self, collection: Collection) -> Json:
-        found = collection.near(c=self.c, **self.options())
+    def apply(self, collection: Collection, limits: Limits) -> Json:
+        found = collection.near(c=self.c, **self.options(limits))
         return {
             "hit": found.hit and self.listed([found.hit])[0],
             "failure_bound": found.failure_bound,
@@ -237,8 +259,9 @@ class Near(_ByRadius):
 class Range(_ByRadius):
     limit: int = Field(1000, ge=1)
 
-    def apply(self, collection: Collection) -> Json:
-        found = collection.range(limit=self.limit, **self.options())
+    def apply(self, collection: Collection, limits: Limits) -> Json:
+        limits.check_hits("limit", self.limit, 1, collection)
+        found = collection.range(limit=self.limit, **self.options(limits))
         return {
             "hits": self.listed(found.hits),
             "truncated": found.truncated,

@@ -7,7 +7,7 @@ from typing import Any
 import orjson
 from pydantic import ValidationError
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
 from orthoplex_index import (
@@ -22,6 +22,17 @@ from orthoplex_index.errors import shown
 
 MEDIA_TYPE = "application/problem+json"
 
+
+class HttpError(OrthoplexError):
+    """A refusal that only HTTP has."""
+
+    def __init__(self, status: int, code: str, detail: str) -> None:
+        super().__init__(detail, code)
+        self.status = status
+
+
+_MANY_FAULTS = 1000
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 _STATUSES = {
     InvalidRequestError: 422,
     NotFoundError: 404,
@@ -46,17 +57,20 @@ def problem(
     title = HTTPStatus(status).phrase
     body = {"type": "about:blank", "title": title, "status": status, "code": code, "detail": detail}
     body["detail"] = detail.encode(errors="backslashreplace").decode()
-    if status == 503:
-        headers = {"Retry-After": "1", **(headers or {})}
+    headers = {**_HEADERS.get(status, {}), **(headers or {})}
     return Response(orjson.dumps(body), status, headers, MEDIA_TYPE)
 
 
 def status_of(error: OrthoplexError) -> int:
+    if isinstance(error, HttpError):
+        return error.status
     return next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 500)
 
 
 def refusal(error: ValidationError) -> InvalidRequestError:
     """The first fault in a body, as precisely as pydantic places it."""
+    if error.error_count() > _MANY_FAULTS:
+        return InvalidRequestError(f"the body has {error.error_count():,} unknown or wrong fields")
     faults = error.errors(include_url=False)
 
     def place(fault: Any) -> list[str | int]:
@@ -96,4 +110,6 @@ async def handle(request: Request, error: Exception) -> Response:
         code = HTTPStatus(error.status_code).name.lower()
         detail = f"{error.detail}: {request.method} {shown(request.scope['path'])}"
         return problem(error.status_code, code, detail, error.headers)
+    if isinstance(error, ClientDisconnect):
+        return problem(400, "incomplete_body", "the connection closed before the body ended")
     return problem(500, "internal_error", "the server failed; its log says why")

@@ -93,6 +93,7 @@ class CollectionInfo(_Reply):
 
 class Collections(_Reply):
     collections: list[CollectionInfo]
+    unavailable: dict[str, str] = Field(description="Those that could not be opened, and why.")
 
 
 class Status(_Reply):

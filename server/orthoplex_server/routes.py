@@ -1,20 +1,30 @@
 """The routes under /v1. They only name their shapes and hand over to the backend."""
 
+from collections.abc import AsyncIterator
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Path
-from starlette.responses import Response
+from starlette.requests import Request
+from starlette.responses import Response, StreamingResponse
 
 import orthoplex_index as engine
+from orthoplex_index.arguments import collection_name
 from orthoplex_index.settings import CollectionSettings
 from orthoplex_server import operations, replies
 from orthoplex_server.backend import Backend
-from orthoplex_server.lean_route import json_reply
+from orthoplex_server.bodies import bounded
+from orthoplex_server.lean_route import json_reply, only_reads
+from orthoplex_server.limits import Limits
 from orthoplex_server.replies import Json
 
 Name = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$", description="The collection.")]
 
 COLLECTION = "/v1/collections/{name}"
+
+_ARCHIVE: dict[str, Any] = {
+    "description": "A backup",
+    "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+}
 
 # Routes are tried in order, so the busiest come first.
 _WITH_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = [
@@ -87,10 +97,11 @@ def _endpoint(backend: Backend, kind: type[operations.Operation], has_body: bool
         return await backend.run(name, kind())
 
     with_body.__annotations__["body"] = kind
-    return with_body if has_body else without_body
+    endpoint = with_body if has_body else without_body
+    return endpoint if kind.writes else only_reads(endpoint)
 
 
-def add_routes(router: APIRouter, backend: Backend) -> None:
+def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
     for has_body, table in ((True, _WITH_BODY), (False, _WITHOUT_BODY)):
         for method, suffix, kind, reply, tag, summary in table:
             router.add_api_route(
@@ -120,5 +131,38 @@ def add_routes(router: APIRouter, backend: Backend) -> None:
         return {"status": "deleted"}
 
     @router.get("/v1/collections", response_model=replies.Collections, tags=["collections"])
+    @only_reads
     async def list_collections() -> Json:
-        return {"collections": await backend.describe_all()}
+        return await backend.describe_all()
+
+    @router.get(
+        f"{COLLECTION}/snapshot",
+        response_class=Response,
+        responses={200: _ARCHIVE},
+        tags=["backups"],
+    )
+    @only_reads
+    async def back_up(name: Name) -> Response:
+        """The collection as it is now, streamed. Writes go on meanwhile."""
+        pieces = backend.backup(name)
+        first = await anext(pieces)  # so that a refusal comes before the status is sent
+
+        async def whole() -> AsyncIterator[bytes]:
+            yield first
+            async for piece in pieces:
+                yield piece
+
+        headers = {"Content-Disposition": f'attachment; filename="{name}.orthoplex"'}
+        return StreamingResponse(whole(), headers=headers, media_type="application/octet-stream")
+
+    @router.put(
+        f"{COLLECTION}/snapshot",
+        response_model=replies.CollectionInfo,
+        openapi_extra={"requestBody": {"required": True, **_ARCHIVE}},
+        tags=["backups"],
+    )
+    async def restore(name: Name, request: Request) -> Json:
+        """Replaces a collection of that name, unless `If-None-Match: *` is sent."""
+        archive = bounded(request, limits.max_snapshot_bytes, "max_snapshot_bytes")
+        may_replace = request.headers.get("if-none-match") != "*"
+        return await backend.restore(collection_name(name), archive, may_replace)

@@ -60,6 +60,30 @@ def test_json_is_read_once_for_a_field():
     assert reads == [(0, 20), (20, 30)]
 
 
+_KEYS = st.sampled_from(
+    ["a", "a.b", "", ".", "$", "$and", "$or", "$not", "$in", "$eq", "$gt", "$exists"]
+)
+_ANY_JSON = st.recursive(
+    strategies.scalars | st.floats(allow_nan=False, allow_infinity=False) | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(_KEYS, inner, max_size=3),
+    max_leaves=6,
+)
+
+
+@settings(max_examples=600)
+@given(
+    st.dictionaries(_KEYS, _ANY_JSON, max_size=2),
+    st.lists(st.dictionaries(_KEYS, _ANY_JSON, max_size=2), max_size=2),
+)
+def test_any_json_is_a_filter_or_a_clear_refusal(filter, documents):
+    try:
+        parsed = parse(filter)
+    except InvalidRequestError as error:
+        assert error.code == "invalid_filter"
+    else:
+        assert index_over(documents).matching(parsed, len(documents)).shape == (len(documents),)
+
+
 @pytest.mark.parametrize(
     ("filter", "named"),
     [
@@ -71,7 +95,7 @@ def test_json_is_read_once_for_a_field():
         ({"x": {"$in": 1}}, "array"),
         ({"x": {"$gt": None}}, "number or a string"),
         ({"$or": [{"x": {"$exists": 1}}]}, r"\$or\[0\]\.x"),
-        (orjson.loads('{"$not":' * 40 + "{}" + "}" * 40), "deep"),
+        (orjson.loads('{"$not":' * 140 + "{}" + "}" * 140), "deep"),
     ],
 )
 def test_bad_filters_are_named(filter, named):

@@ -3,9 +3,9 @@ import pytest
 
 from orthoplex_index.hashing.families import isometry
 from orthoplex_index.search.steps import Centred, fill_records, projected
-from orthoplex_index.sketches.estimates import estimate, prepare_query
+from orthoplex_index.sketches.estimates import TAIL_AGREEMENT, estimate, prepare_query
 from orthoplex_index.sketches.quantizers import SKETCH_BITS, uniform
-from orthoplex_index.sketches.records import TAIL_WEIGHT, capacity, make_sketcher, no_records
+from orthoplex_index.sketches.records import capacity, make_sketcher, no_records
 from tests.support.reference import unit
 
 
@@ -27,7 +27,7 @@ def test_estimates_are_those_of_the_plain_formula(rng, bits, size):
         np.empty(86, np.float32),
     )
     query = projected(directions[70:], sketcher.projection)[0]
-    weights, _ = prepare_query(sketcher, query, -2.0, values, codes)
+    weights = prepare_query(sketcher, query, -2.0, values, codes)
     rows = rng.permutation(70).astype(np.int32)
     estimate(bits, records, rows, codes, weights, found)
 
@@ -41,7 +41,8 @@ def test_estimates_are_those_of_the_plain_formula(rng, bits, size):
     products = (
         levels @ np.round(query / query_step) * query_step * kept / (levels * points).sum(axis=1)
     )
-    expected = lengths**2 * (kept + TAIL_WEIGHT * (1 - kept)) - 2 * lengths * products
+    tails = np.round(255 * np.sqrt(1 - kept)) / 255 * np.sqrt(1 - query @ query)
+    expected = lengths**2 - 2 * lengths * (products + TAIL_AGREEMENT * tails)
     np.testing.assert_allclose(found[:70], expected[rows], atol=1e-3)
     error = np.std(products - points @ query) * np.sqrt(count) / kept.mean()
     assert error < {1: 1.0, 2: 0.5, 4: 0.15, 8: 0.025}[bits]

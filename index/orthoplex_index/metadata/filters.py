@@ -5,7 +5,8 @@ from typing import Any
 
 from orthoplex_index.errors import InvalidRequestError, shown
 
-MAX_DEPTH = 32
+MAX_DEPTH = 100
+MAX_FIELD_LENGTH = 1024
 COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
 
 Scalar = str | int | float | bool | None
@@ -62,6 +63,8 @@ def parse(given: Any, where: str = "$", depth: int = 0) -> Filter:
             parts.append(Combined(key == "$and", tuple(each)))
         elif key == "$not":
             parts.append(Not(parse(value, inner, depth + 1)))
+        elif len(key) > MAX_FIELD_LENGTH:
+            raise _refusal(inner, f"a field's name may have {MAX_FIELD_LENGTH} characters")
         elif key.startswith("$"):
             raise _refusal(inner, "expected a field name, $and, $or or $not")
         else:

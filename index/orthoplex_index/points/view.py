@@ -1,5 +1,7 @@
 """The points of a collection at one moment."""
 
+import hashlib
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -63,11 +65,12 @@ class Points:
         if filter is None:
             return self.alive
         text = documents.to_json(filter, "the filter", "invalid_filter")
-        if (selection := self._selections.get(text)) is None:
+        key = text if len(text) < 256 else hashlib.sha256(text).digest()
+        if (selection := self._selections.get(key)) is None:
             passing = self.fields.matching(filters.parse(orjson.loads(text)), self.rows)
             if len(self._selections) >= _REMEMBERED_FILTERS:
                 self._selections.clear()
-            selection = self._selections[text] = Selection.of(passing & self.alive.mask())
+            selection = self._selections[key] = Selection.of(passing & self.alive.mask())
         return selection
 
     def read_vectors(self, rows: np.ndarray) -> np.ndarray:
@@ -76,10 +79,10 @@ class Points:
         copy_rows(self.vectors, rows, out)
         return out
 
-    def read_documents(self, rows: np.ndarray) -> list[bytes | None]:
+    def read_documents(self, rows: np.ndarray, most_bytes: float = math.inf) -> list[bytes | None]:
         if not self.has_documents:
             return [None] * len(rows)
-        return read_documents(self.store, rows.tolist())
+        return read_documents(self.store, rows.tolist(), most_bytes)
 
     @cached_property
     def scroll_order(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The index at one moment: a model, a sketch of every row, and tables over all but the newest."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from orthoplex_index.search.model import Model
 from orthoplex_index.simd import with_room
 from orthoplex_index.tables.gather import directory
 from orthoplex_index.tables.segment import Segment
+from orthoplex_index.tables.twins import no_twins, with_twins
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class Index:
     records: tuple[np.ndarray, ...]  # sketches and fine codes; later versions fill in more of them
     sketched: int
     segments: tuple[Segment, ...]  # oldest and largest first, covering the rows up to `tabled`
+    twins: np.ndarray = field(default_factory=no_twins)  # made anew on opening, and not saved
+    twinned: int = 0
 
     @property
     def tabled(self) -> int:
@@ -46,7 +49,7 @@ class Index:
 
     @property
     def nbytes(self) -> int:
-        tables = sum(segment.nbytes for segment in self.segments)
+        tables = sum(segment.nbytes for segment in self.segments) + self.twins.nbytes
         return (
             self.model.nbytes + tables + sum(each[: self.sketched].nbytes for each in self.records)
         )
@@ -56,12 +59,22 @@ class Index:
         model, (records, fine_records) = self.model, self.records
         sketchers = model.sketcher, model.fine_sketcher
         segments = directory(self.segments)
-        return Searchable(model.frame, model.hash, *sketchers, records, fine_records, segments)
+        return Searchable(
+            model.frame, model.hash, *sketchers, records, fine_records, segments, self.twins
+        )
+
+    def detached(self) -> "Index":
+        """A copy that can be extended with other rows than this one will be."""
+        records = tuple(each[: self.sketched] for each in self.records)
+        return replace(self, records=records, twins=no_twins(), twinned=0)
 
     def extended(self, points: Points, crew: Crew) -> "Index":
         """With sketches of the rows that it lacks."""
-        if points.rows == self.sketched:
+        if points.rows == self.sketched == self.twinned:
             return self
         records = tuple(with_room(each, self.sketched, points.rows) for each in self.records)
         self.model.sketch(points, self.sketched, records, crew)
-        return replace(self, records=records, sketched=points.rows)
+        twins = with_twins(self.twins, points.vectors, self.twinned, points.rows)
+        return replace(
+            self, records=records, sketched=points.rows, twins=twins, twinned=points.rows
+        )

@@ -24,9 +24,10 @@ from orthoplex_index.simd import (
     rank_limit,
 )
 from orthoplex_index.sketches.estimates import Weights, estimate, prepare_query
-from orthoplex_index.sketches.records import TAIL_WEIGHT, Sketcher
+from orthoplex_index.sketches.records import Sketcher
 from orthoplex_index.space import COSINE, DOT
 from orthoplex_index.tables.gather import Reading, gather_rows
+from orthoplex_index.tables.twins import expect, fingerprint, twin_of
 
 # The columns of an outcome. With no row left out, the hits would be about as hard to find as the
 # RANK nearest: that is twice the place of the middle one in the full order.
@@ -41,6 +42,7 @@ class Searchable(NamedTuple):
     records: np.ndarray  # (rows, bytes) uint8
     fine_records: np.ndarray
     segments: np.ndarray  # as `directory` makes it
+    twins: np.ndarray
 
 
 class Effort(NamedTuple):
@@ -100,34 +102,38 @@ def apply_scope(scope: Scope, query: int, gathered: int, scratch: Scratch) -> tu
 
 
 @inline
+def allowed_twin(index: Searchable, scope: Scope, query: int, key: int) -> int:
+    row = twin_of(index.twins, key)
+    if not 0 <= row < 8 * len(scope.bitmap) or not is_selected(scope.bitmap, row):
+        return -1
+    return -1 if len(scope.own_rows) and scope.own_rows[query] == row else row
+
+
+@inline
 def weigh(
     index: Searchable, query: np.ndarray, slot: int, scratch: Scratch
 ) -> tuple[Weights, Judge]:
     """Quantize the query in `slot` of the block, and say what its estimates mean."""
-    none = Weights(np.float32(0), np.float32(0))
+    none = Weights(np.float32(0), np.float32(0), np.float32(0))
     if not index.sketcher.lines:
-        return none, Judge(1.0, 0.0, 0.0, none, 0.0, 0.0)
+        return none, Judge(1.0, 0.0, 0.0, 0.0, none)
     metric, scale, length = index.frame.metric, index.frame.scale, np.float64(scratch.lengths[slot])
-    gain, spare = -1.0 if metric == DOT else -2 * length, scratch.projected[0, 0]
-    weights, kept = prepare_query(
+    gain, spare, fine = -1.0 if metric == DOT else -2 * length, scratch.projected[0, 0], none
+    weights = prepare_query(
         index.sketcher, scratch.projected[2, slot], gain, spare, scratch.codes[0]
     )
-    # Estimates leave out the query's own term, which is the same for every row.
-    own_term = 0.0 if metric == DOT else length * length * (kept + TAIL_WEIGHT * (1 - kept))
-    fine, constant, error = none, 0.0, 0.0
     if index.fine_sketcher.lines:
-        fine, _ = prepare_query(
+        fine = prepare_query(
             index.fine_sketcher, scratch.directions[slot], gain, spare, scratch.codes[1]
         )
-        constant = 0.0 if metric == DOT else length * length - own_term
-        error = abs(gain) * np.sqrt(5 / 12)  # rounding to one step, and the query to two
     if metric == DOT:
         per_unit = 1 / max(np.sqrt(dot_product(query, query)) * scale, 1e-150)
         origin = dot_product(query, index.frame.centre) * per_unit
-        return weights, Judge(per_unit, 0.0, origin, fine, constant, error)
+        return weights, Judge(per_unit, 0.0, origin, -gain, fine)
+    # Estimates leave out the query's own squared length, which is the same for every row.
     if metric == COSINE:
-        return weights, Judge(2 / scale**2, 0.0, -own_term, fine, constant, error)
-    return weights, Judge(0.0, 1 / scale**2, -own_term, fine, constant, error)
+        return weights, Judge(2 / scale**2, 0.0, -length * length, -gain, fine)
+    return weights, Judge(0.0, 1 / scale**2, -length * length, -gain, fine)
 
 
 @kernel
@@ -153,22 +159,20 @@ def rerank(
     query: np.ndarray,
     judge: Judge,
     candidates: Lists,
+    twin: int,
     effort: Effort,
     scratch: Scratch,
     distances: np.ndarray,
     nearest: np.ndarray,
 ) -> int:
-    fine, positions, judged = (
-        index.fine_records,
-        scratch.rows[2],
-        Lists(scratch.rows[1], scratch.values[1]),
-    )
+    fine, positions = index.fine_records, scratch.rows[2]
+    judged = Lists(scratch.rows[1], scratch.values[1])
     count, kth = shortlist(
-        vectors, fine, query, scratch.codes[1], judge, candidates,
+        vectors, index.records, fine, query, scratch.codes[1], judge, candidates,
         len(nearest), effort.margin, effort.wary, positions, judged,
     )  # fmt: skip
     judged = Lists(judged.rows[:count], judged.values)
-    settle(vectors, fine, query, judge, judged, kth, positions, distances, nearest)
+    settle(vectors, fine, query, judge, judged, kth, twin, positions, distances, nearest)
     return count
 
 
@@ -188,6 +192,8 @@ def search(
     k, rows = nearest.shape[1], scratch.rows[0]
     for number in range(len(queries)):
         query, outcome, slot = queries[number], outcomes[number], number % BLOCK
+        key = fingerprint(query, vectors.width)
+        expect(index.twins, key)
         if slot == 0:
             project(index, queries[number : number + BLOCK], effort.most_probes > 0, scratch)
 
@@ -212,13 +218,6 @@ def search(
             outcome[RANK] += k * count_at_most(others.values, left_out, middle) // ((k + 1) // 2)
 
         outcome[RERANKED] = rerank(
-            index,
-            vectors,
-            query,
-            judge,
-            candidates,
-            effort,
-            scratch,
-            distances[number],
-            nearest[number],
-        )
+            index, vectors, query, judge, candidates, allowed_twin(index, scope, number, key),
+            effort, scratch, distances[number], nearest[number],
+        )  # fmt: skip

@@ -23,7 +23,9 @@ from orthoplex_index.search.steps import (
 from orthoplex_index.simd import zeros
 from orthoplex_index.sketches.records import Sketcher
 from orthoplex_index.space import DOT
+from orthoplex_index.tables.copies import demote_copies
 from orthoplex_index.tables.segment import Segment
+from orthoplex_index.tables.twins import fingerprints
 
 _ROWS_A_STEP = 256
 _MAX_LEADERS = 1 << 16
@@ -67,11 +69,12 @@ def segment_of(
     spill: int,
     span: range,
     rows: np.ndarray,
+    prints: np.ndarray,
     read: Callable[[int, int], Centred],
     is_dot: bool,
     crew: Crew,
 ) -> Segment:
-    """Tables over `rows`, of which `read(start, stop)` gives a part."""
+    """Tables over `rows`, of which `read(start, stop)` gives a part; `prints` tell copies apart."""
     keys = zeros((hash.tables, len(rows), spill), np.uint32)
     weights, norms = np.ones(len(rows), np.float32), np.empty(len(rows))
 
@@ -83,6 +86,7 @@ def segment_of(
         fill_keys(hash, rotated, weights[low:high], keys, low)
 
     crew.split(len(rows), _ROWS_A_STEP, work)
+    demote_copies(keys, prints)
     leaders = (
         rows[np.argsort(-weights, kind="stable")[:_MAX_LEADERS]] if is_dot else rows[:0].copy()
     )
@@ -101,4 +105,13 @@ def build_segment(
     def read(low: int, high: int) -> Centred:
         return centred(frame, points.read_vectors(rows[low:high]))
 
-    return segment_of(hash, spill, range(start, points.rows), rows, read, frame.metric == DOT, crew)
+    return segment_of(
+        hash,
+        spill,
+        range(start, points.rows),
+        rows,
+        fingerprints(points.vectors, rows),
+        read,
+        frame.metric == DOT,
+        crew,
+    )

@@ -79,7 +79,10 @@ class Planner:
         if not search.effort.most_probes:
             return found
         rank = self._rank * widened
-        tolerated = _RANK_TOLERANCE * rank + 1 if probes is None else math.inf
+        # A second try must overshoot: the queries that saw the least are the hardest.
+        tolerated = _RANK_TOLERANCE * rank + 1 if widened == 1 else rank / _RANK_TOLERANCE + k
+        if probes is not None:
+            tolerated = math.inf
         if len(queries) == 1:  # numpy would take longer over one row than the search did
             outcome = found.outcomes[0].tolist()
             if outcome[CANDIDATES] >= k and outcome[RANK] <= tolerated:

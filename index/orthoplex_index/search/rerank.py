@@ -26,7 +26,8 @@ from orthoplex_index.simd import (
 from orthoplex_index.sketches.estimates import Weights, estimate, factor_of
 
 _LARGEST = 3e38
-_FINE_ERRORS = 4.0  # standard errors of one fine estimate, within which two may be out of order
+_FINE_DOUBT = 2.6  # steps, within which two fine estimates may be out of order: 4 standard errors
+_LEAST_REACH = 0.1  # steps; copies of one vector all err alike, and so show no spread
 _FLOAT32_ERROR = 3e-7
 
 
@@ -39,9 +40,8 @@ class Judge(NamedTuple):
     linear: float
     squared: float
     constant: float
+    step: float  # times a record's factor: what one step of one code weighs in its estimate
     fine_weights: Weights
-    fine_constant: float
-    fine_error: float  # the standard error of a fine estimate, for each unit of its factor
 
 
 class Lists(NamedTuple):
@@ -77,6 +77,7 @@ def _look_exactly(
 @kernel
 def shortlist(
     vectors: Vectors,
+    records: np.ndarray,
     fine: np.ndarray,
     query: np.ndarray,
     fine_query: np.ndarray,
@@ -111,7 +112,6 @@ def shortlist(
         else:
             _look_exactly(vectors, query, judge, rows, values)
         for number in range(chosen):
-            put(values, number, get(values, number) + judge.fine_constant)
             error = np.float64(get(values, number)) - get(estimates, get(positions, number))
             errors, squared_errors = errors + error, squared_errors + error * error
             put(estimates, get(positions, number), np.inf)
@@ -119,7 +119,8 @@ def shortlist(
         end_values(judged.values, done)
         kth, bias = np.float64(kth_smallest(judged.values, done, k)), errors / done
         spread = np.sqrt(max(squared_errors / done - bias * bias, 0.0))
-        reach = kth - (min(bias, 0.0) if wary else bias) + margin * spread
+        least = _LEAST_REACH * judge.step * factor_of(records, rows[0]) if records.size else 0.0
+        reach = kth - (min(bias, 0.0) if wary else bias) + max(margin * spread, least)
         limit = np.float32(reach if reach < _LARGEST else _LARGEST)
 
 
@@ -131,21 +132,30 @@ def settle(
     judge: Judge,
     judged: Lists,
     kth: float,
+    twin: int,
     positions: np.ndarray,
     distances: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
-    """Fill `distances` and `nearest` from the judged rows that may be among the k best."""
-    doubt = _FLOAT32_ERROR * (abs(kth) + abs(judge.fine_constant))
+    """Fill `distances` and `nearest` from the judged rows that may be among the k best.
+
+    `twin` is a row that is to be considered in any case, or -1.
+    """
+    doubt = _FLOAT32_ERROR * (abs(kth) + abs(judge.constant))
     if fine.size:
         largest = 0.0
         for row in judged.rows:
             largest = max(largest, float(factor_of(fine, row)))
-        doubt += _FINE_ERRORS * judge.fine_error * largest
+        doubt += _FINE_DOUBT * judge.step * largest
     limit = np.float32(min(kth + doubt, _LARGEST))
     count = positions_at_most(judged.values, len(judged.rows), limit, positions)
     for number in range(count):
         put(positions, number, get(judged.rows, get(positions, number)))
+        if get(positions, number) == twin:
+            twin = -1
+    if twin >= 0:
+        positions[count] = twin
+        count += 1
     heap.clear(distances, nearest)
     squared_norm = dot_product(query, query)
     if count:

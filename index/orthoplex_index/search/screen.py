@@ -64,7 +64,9 @@ def _offer_promising(
                 found = distance(vectors, row, queries[at], squared_norms[at])
                 heap.offer(distances[at], nearest[at], found, row)
                 kth = distances[at, 0]
-                if vectors.metric == COSINE:
+                if kth == 0 and vectors.metric != DOT:  # a later row cannot even win a tie
+                    kth = -np.inf
+                elif vectors.metric == COSINE:
                     kth = 2 * kth + 1e-14  # an exact cosine distance has rounding errors too
                 elif vectors.metric != DOT:
                     kth *= kth

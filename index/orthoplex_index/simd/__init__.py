@@ -16,6 +16,7 @@ from orthoplex_index.simd.arithmetic import (
     reinterpret,
     select,
     splat,
+    square_root,
     total,
 )
 from orthoplex_index.simd.blocks import block, handle, local_block
@@ -107,6 +108,7 @@ __all__ = [
     "row_totals",
     "select",
     "splat",
+    "square_root",
     "store",
     "store_where",
     "target_digest",

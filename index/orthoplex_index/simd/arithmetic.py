@@ -106,6 +106,7 @@ def _elementwise(name: str) -> Any:
 
 
 absolute = _elementwise("fabs")
+square_root = _elementwise("sqrt")
 popcount = _elementwise("ctpop")
 
 

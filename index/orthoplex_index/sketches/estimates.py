@@ -23,30 +23,33 @@ from orthoplex_index.simd import (
     reinterpret,
     row_totals,
     splat,
+    square_root,
     store,
     total,
     unzip,
     word_products,
 )
-from orthoplex_index.sketches.records import Sketcher, peak_of, spread
+from orthoplex_index.sketches.records import TAIL_LEVELS, Sketcher, peak_of, spread
 
+TAIL_AGREEMENT = 0.5  # the cosine that neighbours are taken to have on the axes that are dropped
 _AHEAD = 48
 _QUERY_BITS = 4  # against one-bit codes; its error is a fiftieth of theirs
 _QUERY_LIMITS = np.array([0, 7, 127, 0, 127, 0, 0, 0, 63])  # by bits; two products must fit int16
 
 
 class Weights(NamedTuple):
-    """An estimate is `own_term + gain * factor * (codes · query - offset)`."""
+    """An estimate is `length² + gain * factor * (codes · query - offset) + tail_gain * tail`."""
 
     gain: np.float32
     offset: np.float32
+    tail_gain: np.float32
 
 
 @kernel
 def prepare_query(
     sketcher: Sketcher, projected: np.ndarray, gain: float, values: np.ndarray, query: np.ndarray
-) -> tuple[Weights, float]:
-    """Quantize a projected direction into `query`, int8; also return its squared norm.
+) -> Weights:
+    """Quantize a projected direction into `query`, int8.
 
     Against one-bit codes it becomes four bit planes for each line, in two's complement.
     """
@@ -65,7 +68,8 @@ def prepare_query(
             byte = (line * _QUERY_BITS + plane) * CACHE_LINE + bit // 8
             store(query, byte, np.uint16(mask_bits(level >> plane & 1 > 0)))
     middle = ((1 << sketcher.bits) - 1) / 2
-    return Weights(np.float32(gain * step), np.float32(middle * total(sums))), float(kept)
+    tail_gain = gain * TAIL_AGREEMENT * np.sqrt(np.maximum(1 - kept, 0)) / TAIL_LEVELS
+    return Weights(np.float32(gain * step), np.float32(middle * total(sums)), np.float32(tail_gain))
 
 
 @inline
@@ -136,7 +140,8 @@ def _estimate_rows(
             store(factors, 2 * lane, get_as(records, at + size - 8, np.int64))
         factor, own_term = unzip(load16(factors, 0), load16(factors, LANES))
         products = convert(row_totals(partial_sums, 0), np.float32) - weights.offset
-        store(out, first, own_term + factor * weights.gain * products)
+        tail = convert(reinterpret(factor, np.int32) & 255, np.float32) * square_root(own_term)
+        store(out, first, own_term + factor * weights.gain * products + tail * weights.tail_gain)
 
 
 @kernel

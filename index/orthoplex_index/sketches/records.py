@@ -33,9 +33,7 @@ from orthoplex_index.sketches.quantizers import uniform
 
 FACTOR_BYTES = 8
 
-# The share of a dropped axis's energy that counts towards a distance. It would be 1 for unrelated
-# points, but neighbours agree in part on those axes too.
-TAIL_WEIGHT = 0.6
+TAIL_LEVELS = 255
 
 
 class Sketcher(NamedTuple):
@@ -144,8 +142,9 @@ def encode(
     """Sketch points from their projected directions and lengths. `values` is room for `spread`.
 
     The first factor scales a dot product with the levels so that it is exact for the point itself,
-    which makes the error vanish as a query nears it (Gao and Long's RaBitQ). The second is the
-    point's own term in a squared distance, if `with_norms`.
+    which makes the error vanish as a query nears it (Gao and Long's RaBitQ). Its lowest byte holds
+    the share of the length that lies on dropped axes. The second is the squared length, if
+    `with_norms`.
     """
     end = records.shape[1]
     for number in range(len(records)):
@@ -155,6 +154,9 @@ def encode(
             step = peak_of(values, 8 * len(sketcher.columns)) / np.float32(127.5)
         agreement = _quantize(sketcher, values, step, records[number])
         length = lengths[number]
-        own_term = length * length * (kept + TAIL_WEIGHT * (1 - kept)) if with_norms else 0.0
-        store(records[number], end - 8, np.float32(length * kept / max(agreement, 1e-20)))
-        store(records[number], end - 4, np.float32(own_term))
+        factor = np.float32(length * kept / max(agreement, 1e-20))
+        store(records[number], end - 8, factor)
+        store(
+            records[number], end - 8, np.uint8(np.sqrt(np.maximum(1 - kept, 0)) * TAIL_LEVELS + 0.5)
+        )
+        store(records[number], end - 4, np.float32(length * length if with_norms else 0))

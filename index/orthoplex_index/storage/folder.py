@@ -13,6 +13,7 @@ from pathlib import Path
 from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError
 from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged
 
+FORMAT_FILE = "orthoplex-format"
 DRAFTS = "orthoplex-drafts"  # emptied whenever the folder is opened
 
 _GENERATION = re.compile(r"\d+\.mdb")
@@ -40,7 +41,8 @@ def noticing_full_disk() -> Iterator[None]:
 class CollectionFiles:
     """A collection is its highest-numbered file. A new one is drafted apart and renamed in."""
 
-    def __init__(self, folder: Path, drafts: Path) -> None:
+    def __init__(self, name: str, folder: Path, drafts: Path) -> None:
+        self._name = name
         self.folder = folder
         self._drafts = drafts
 
@@ -50,24 +52,24 @@ class CollectionFiles:
 
     def open(self, map_bytes: int = 0) -> Store:
         if not (generations := self._generations()):
-            raise damaged("its data file is missing")
-        return Store(generations[-1], map_bytes=map_bytes)
+            raise damaged(f"the collection {self._name!r} is damaged: its data file is missing")
+        return Store(self._name, generations[-1], map_bytes=map_bytes)
 
-    def draft(self, map_bytes: int = 0) -> Store:
-        """An empty store, which a crash leaves no trace of until it is published."""
-        with noticing_full_disk():
-            folder = self._drafts / uuid.uuid4().hex
-            folder.mkdir()
+    @contextmanager
+    def drafting(self, map_bytes: int = 0) -> Iterator[Store]:
+        """An empty store, of which no trace is left, even by a crash, until it is published."""
+        folder = self._drafts / uuid.uuid4().hex
         try:
-            return Store(folder / "1.mdb", create=True, map_bytes=map_bytes)
-        except BaseException:
-            shutil.rmtree(folder)
-            raise
-
-    def discard(self, draft: Store) -> None:
-        draft.close()
-        if draft.path.parent.parent == self._drafts:
-            shutil.rmtree(draft.path.parent)
+            with noticing_full_disk():
+                folder.mkdir()
+                draft = Store(self._name, folder / "1.mdb", create=True, map_bytes=map_bytes)
+            try:
+                yield draft
+            except BaseException:
+                draft.close()
+                raise
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
     def publish(self, draft: Store) -> None:
         """Make a draft the collection, atomically. It stays open."""
@@ -82,7 +84,6 @@ class CollectionFiles:
             last = max((int(path.stem) for path in self._generations()), default=0)
             draft.path = draft.path.rename(self.folder / f"{last + 1}.mdb")
             _sync(self.folder)
-        shutil.rmtree(source, ignore_errors=True)
 
     def remove_old_generations(self) -> None:
         for path in self._generations()[:-1]:
@@ -119,7 +120,7 @@ class DataFolder:
 
     def _check_format(self) -> None:
         with suppress(FileNotFoundError):
-            text = (self.path / "orthoplex-format").read_bytes().strip()
+            text = (self.path / FORMAT_FILE).read_bytes().strip()
             check_format(int(text) if text.isdigit() else None, f"the folder {self.path}")
 
     def _take_lock(self) -> int:
@@ -144,7 +145,7 @@ class DataFolder:
         self._drafts.mkdir(exist_ok=True)
         for leftover in self._drafts.iterdir():
             shutil.rmtree(leftover, ignore_errors=True)
-        if not (marker := self.path / "orthoplex-format").exists():
+        if not (marker := self.path / FORMAT_FILE).exists():
             draft = self._drafts / marker.name
             draft.write_text(f"{FORMAT_VERSION}\n")
             _sync(draft)
@@ -163,7 +164,7 @@ class DataFolder:
     def files(self, name: str) -> CollectionFiles:
         # "A" is written "+a", as a file system may ignore case.
         folder = re.sub(r"[A-Z]", lambda match: "+" + match[0].lower(), name)
-        return CollectionFiles(self._collections / folder, self._drafts)
+        return CollectionFiles(name, self._collections / folder, self._drafts)
 
     def close(self) -> None:
         os.close(self._lock)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orthoplex_index.errors import reply_too_large
 from orthoplex_index.storage.store import Store, Transaction, damaged, row_key
 
 BLOCK_BYTES = 256 << 10
@@ -70,10 +71,16 @@ def put_documents(transaction: Transaction, first: int, documents: list[bytes | 
     transaction.append("documents", ((row_key(row), text) for row, text in numbered if text))
 
 
-def read_documents(store: Store, rows: list[int]) -> list[bytes | None]:
+def read_documents(store: Store, rows: list[int], most_bytes: float) -> list[bytes | None]:
     with store.reading() as transaction:
-        found = [transaction.get("documents", row_key(row)) for row in rows]
-        return [None if text is None else bytes(text) for text in found]
+        found: list[bytes | None] = []
+        size = 0
+        for row in rows:
+            text = transaction.get("documents", row_key(row))
+            if (size := size + len(text or b"")) > most_bytes:
+                raise reply_too_large("metadata", most_bytes)
+            found.append(None if text is None else bytes(text))
+        return found
 
 
 def read_document_range(store: Store, start: int, stop: int) -> list[tuple[int, bytes]]:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import struct
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import lmdb
+import lmdb.verify
 import orjson
 from xxhash import xxh3_64_digest
 
@@ -21,6 +23,8 @@ TABLES = ("records", "vectors", "labels", "documents", "deleted", "arrays")
 MIN_MAP_BYTES = 64 << 30  # only address space; 2,000 of these fit in a process
 _LMDB_ENGINE = 0  # 0.9: the binding bundles two engines, whose files differ
 _CHECKSUM_BYTES = 8
+_MAX_READERS = 254
+_DAMAGE = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.NotFoundError)
 
 Buffer = bytes | memoryview
 
@@ -95,16 +99,23 @@ class Transaction:
 
 
 class Store:
-    def __init__(self, path: Path, create: bool = False, map_bytes: int = 0) -> None:
+    def __init__(self, name: str, path: Path, create: bool = False, map_bytes: int = 0) -> None:
         self.path = path
+        self._name = name
         self._write_lock = threading.Lock()
         self._readers: list[None] = []  # append and pop are atomic, so readers need no lock
         self._closed = False
-        with _translated_errors():
+        self._holders, self._retired, self._holding_lock = 0, False, threading.Lock()
+        with self._translated_errors():
+            if not create:
+                _check_structure(path)
             self._env = _open_environment(path, create, map_bytes)
             try:
                 self._tables = self._open_tables(create)
                 self.map_bytes = int(self._env.info()["map_size"])
+                if path.stat().st_size < self.disk_bytes:
+                    # A mapped page past the end is a SIGBUS; zeros merely fail their checksum.
+                    os.truncate(path, self.disk_bytes)
             except BaseException:
                 self._env.close()
                 raise
@@ -113,7 +124,7 @@ class Store:
         if not create:
             self._tables = {"records": self._env.open_db(b"records", create=False)}
             with self.reading() as transaction:
-                check_format(transaction.record("format"), "the collection")
+                check_format(transaction.record("format"), f"the collection {self._name!r}")
             return {name: self._env.open_db(name.encode(), create=False) for name in TABLES}
         with self._env.begin(write=True) as raw:
             tables = {name: self._env.open_db(name.encode(), txn=raw) for name in TABLES}
@@ -121,8 +132,21 @@ class Store:
         return tables
 
     @contextmanager
+    def _translated_errors(self) -> Iterator[None]:
+        """Also puts the collection's name to any report of damage."""
+        try:
+            try:
+                yield
+            except lmdb.Error as error:
+                raise _translated(error) from error
+        except UnavailableError as error:
+            if error.code != "collection_damaged" or error.detail.startswith("the collection"):
+                raise
+            raise damaged(f"the collection {self._name!r} is damaged: {error.detail}") from error
+
+    @contextmanager
     def reading(self) -> Iterator[Transaction]:
-        with _translated_errors(), self._env.begin(buffers=True) as raw:
+        with self._translated_errors(), self._env.begin(buffers=True) as raw:
             yield Transaction(raw, self._tables)
 
     @contextmanager
@@ -130,7 +154,7 @@ class Store:
         """All or nothing, and synced to disk when the block ends."""
         with (
             self._write_lock,
-            _translated_errors(),
+            self._translated_errors(),
             self._env.begin(write=True, buffers=True) as raw,
         ):
             yield Transaction(raw, self._tables)
@@ -159,6 +183,23 @@ class Store:
     def leave(self) -> None:
         self._readers.pop()
 
+    def hold(self) -> None:
+        """Put off `retire`, though not `close`, until `release`."""
+        with self._holding_lock:
+            self._holders += 1
+
+    def release(self) -> None:
+        with self._holding_lock:
+            self._holders -= 1
+        if self._retired:
+            self.retire()
+
+    def retire(self) -> None:
+        with self._holding_lock:
+            self._retired = True
+            if not self._holders:
+                self.close()
+
     def close(self) -> None:
         self._closed = True
         while self._readers:
@@ -179,8 +220,7 @@ def check_format(version: Any, what: str) -> None:
 
 def _open_environment(path: Path, create: bool, map_bytes: int) -> Any:
     size = 0 if create else path.stat().st_size
-    if not create and size == 0:
-        raise damaged(f"{path.name} is empty")
+    _reserve_lock_file(path)
     map_size = max(MIN_MAP_BYTES, 4 * size, map_bytes)
     while True:
         try:
@@ -191,7 +231,7 @@ def _open_environment(path: Path, create: bool, map_bytes: int) -> Any:
                 subdir=False,
                 mode=0o644,
                 max_dbs=len(TABLES),
-                max_readers=1024,
+                max_readers=_MAX_READERS,
                 lib_version=_LMDB_ENGINE,
             )
         except lmdb.MemoryError:  # the address space is short, by a ulimit or the processor
@@ -199,22 +239,30 @@ def _open_environment(path: Path, create: bool, map_bytes: int) -> Any:
                 raise
 
 
-@contextmanager
-def _translated_errors() -> Iterator[None]:
+def _check_structure(path: Path) -> None:
+    """LMDB trusts its file, and a bad page would end the process. This walk is plain Python."""
     try:
-        yield
-    except lmdb.MapFullError:
-        raise MapFullError("the collection has outgrown its address space") from None
-    except (
-        lmdb.CorruptedError,
-        lmdb.InvalidError,
-        lmdb.PageNotFoundError,
-        lmdb.NotFoundError,
-    ) as e:
-        raise damaged(f"LMDB reports: {e}") from e
-    except lmdb.Error as error:
-        # LMDB reports a short write, which is how a disk fills up, as an I/O error.
-        full = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
-        if isinstance(error, lmdb.DiskError) or any(os.strerror(e) in str(error) for e in full):
-            raise StorageFullError(f"the disk is full or cannot be written: {error}") from error
-        raise OrthoplexError(f"LMDB reports: {error}") from error
+        problems = lmdb.verify.verify(os.fspath(path), subdir=False)  # type: ignore[no-untyped-call]
+    except (lmdb.verify.VerifyError, struct.error, IndexError, RecursionError) as error:
+        problems = [str(error)]
+    if problems:
+        raise damaged(problems[0])
+
+
+def _reserve_lock_file(path: Path) -> None:
+    """LMDB maps this file, and on a full disk the first write to a hole in it is a SIGBUS."""
+    if hasattr(os, "posix_fallocate"):
+        with open(f"{path}-lock", "ab") as lock:
+            os.posix_fallocate(lock.fileno(), 0, 64 * (_MAX_READERS + 2))
+
+
+def _translated(error: Exception) -> OrthoplexError:
+    if isinstance(error, lmdb.MapFullError):
+        return MapFullError("the collection has outgrown its address space")
+    if isinstance(error, _DAMAGE):
+        return damaged(f"LMDB reports: {error}")
+    # LMDB reports a short write, which is how a disk fills up, as an I/O error.
+    full = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO)
+    if isinstance(error, lmdb.DiskError) or any(os.strerror(each) in str(error) for each in full):
+        return StorageFullError(f"the disk is full or cannot be written: {error}")
+    return OrthoplexError(f"LMDB reports: {error}")

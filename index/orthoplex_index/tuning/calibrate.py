@@ -15,7 +15,7 @@ from orthoplex_index.tuning.examples import DEEP_EXAMPLES, Examples
 from orthoplex_index.tuning.ladder import RUNGS, Ladder
 
 _STANDARD_ERRORS = 1.8  # on each of the two stages
-_BUDGET = 3e7  # cost, for one measurement on a collection of up to 200,000 points
+_BUDGET = 2.2e7  # cost, for one measurement on a collection of up to 200,000 points
 _NEVER_MISSED = 1e-9
 
 

@@ -8,6 +8,7 @@ from orthoplex_index.crew import Crew
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.calibration import RANKS
 from orthoplex_index.search.runners import scan_exactly
+from orthoplex_index.tuning.sampling import distinct_rows
 
 EXAMPLES = 768
 DEEP_EXAMPLES = 96  # the first ones have RANKS[-1] neighbours; a mean over so many is steady
@@ -29,7 +30,7 @@ class Examples:
 
 
 def draw_examples(points: Points, rng: np.random.Generator, crew: Crew) -> Examples:
-    rows = rng.choice(points.alive.rows, min(EXAMPLES, points.count), replace=False)
+    rows = distinct_rows(points, EXAMPLES, rng)
     queries = points.read_vectors(rows)
     depth = min(RANKS[-1], points.count - 1)
     neighbours = np.full((len(rows), depth), -1, np.int32)

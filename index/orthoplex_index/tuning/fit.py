@@ -26,6 +26,7 @@ from orthoplex_index.tuning.drift import cell_counts
 from orthoplex_index.tuning.examples import draw_examples
 from orthoplex_index.tuning.ladder import Ladder
 from orthoplex_index.tuning.reduction_choice import choose_axes
+from orthoplex_index.tuning.sampling import distinct_rows
 from orthoplex_index.tuning.sketch_choice import MAX_CHOSEN_DIM, SketchTrial, choose_sketcher
 from orthoplex_index.tuning.table_choice import choose_shape, choose_strategy
 
@@ -44,7 +45,7 @@ def fit_index(points: Points, given: IndexSettings, crew: Crew) -> Index:
     samples_bits = (space.metric, family) == ("hamming", "bit-sampling")
 
     size = min(_SAMPLE, points.count, (1 << 25) // space.dim)
-    sample = points.read_vectors(rng.choice(points.alive.rows, size, replace=False))
+    sample = points.read_vectors(distinct_rows(points, size, rng))
     frame, examples, axes = fit_frame(space, sample), draw_examples(points, rng, crew), None
     if samples_bits:
         frame = Frame(aligned(np.full(space.dim, 0.5), np.float32), 1.0, HAMMING)

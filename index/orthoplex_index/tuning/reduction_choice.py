@@ -15,6 +15,7 @@ from orthoplex_index.search.calibration import Strategy
 from orthoplex_index.search.model import segment_of
 from orthoplex_index.search.steps import Centred, centred, projected, rotated_of
 from orthoplex_index.simd import tiled_units
+from orthoplex_index.tables.twins import fingerprints
 from orthoplex_index.tuning.axes import Axes
 from orthoplex_index.tuning.examples import Examples
 from orthoplex_index.tuning.ladder import TRIAL_QUERIES, Ladder
@@ -43,6 +44,7 @@ class _Trial:
         size = min(max(points.count // 8, 2000), 40_000, points.count)
         rows = np.union1d(neighbours, rng.choice(points.alive.rows, size, replace=False))
         self._neighbours = np.searchsorted(rows, neighbours).astype(np.int32)
+        self._prints = fingerprints(points.vectors, rows)
         self._axes, self._crew, self._seed = axes, crew, rng.integers(2**63)
         self._is_dot = points.space.metric == "dot"
         basis = tiled_units(axes.basis[:, :MAX_SIZE])
@@ -69,7 +71,7 @@ class _Trial:
             hadamard, Reduction(np.diag(scales)), shape, np.random.default_rng(self._seed)
         )
         segment = segment_of(
-            hash, _SPILL, range(len(rows)), rows, self._read, self._is_dot, self._crew
+            hash, _SPILL, range(len(rows)), rows, self._prints, self._read, self._is_dot, self._crew
         )
         ladder = Ladder(
             hash, segment, rotated_of(hash, self._queries)[0], self._neighbours, self._crew

@@ -13,7 +13,7 @@ INDEXED_FROM = 2048  # points; fewer are scanned about as fast
 IDLE_SECONDS = 0.5
 _DEAD_SHARE = 0.2
 _FREE_SHARE = 0.3
-_NEGLIGIBLE_BYTES = 256 << 10
+_NEGLIGIBLE_BYTES = 96 << 10
 _STALE_SHARE = 0.1
 _DRIFTED_SHARE = 0.01
 _REST_A_FIT = 8  # under steady writes, fitting takes at most one part in this many of the time
@@ -47,7 +47,8 @@ def next_job(
     """`idle` and `since_fit` are seconds since the last write and since the last fit."""
     is_idle = idle >= IDLE_SECONDS
     dead = points.rows - points.count
-    if dead > (_DEAD_SHARE if is_idle else 0.5) * points.rows and (is_idle or dead >= INDEXED_FROM):
+    is_worth_it = points.store.disk_bytes > _NEGLIGIBLE_BYTES if is_idle else dead >= INDEXED_FROM
+    if is_worth_it and dead > (_DEAD_SHARE if is_idle else 0.5) * points.rows:
         return Job.COMPACT
     if wants_index(points, index):
         if index is None or settings != index.fit.settings:

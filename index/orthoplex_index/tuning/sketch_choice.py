@@ -47,7 +47,7 @@ class SketchTrial:
         for query, gain, rows, truth in zip(
             queries, self._gains, self._rows, self._truth, strict=True
         ):
-            weights, _ = prepare_query(sketcher, query, gain, values, codes)
+            weights = prepare_query(sketcher, query, gain, values, codes)
             estimate(sketcher.bits, records, rows, codes, weights, estimates)
             reach = truth[9] + 2.2 * np.std(truth[: len(rows)] - estimates[: len(rows)])
             within = np.searchsorted(truth, reach)

@@ -5,10 +5,17 @@ from typing import Annotated
 
 import typer
 
+from orthoplex_server.cli.backups import backup, restore, verify
 from orthoplex_server.cli.serve import serve
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(serve)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (serve, backup, restore, verify):
+    app.command()(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,55 +1,33 @@
 """`orthoplex serve`."""
 
-import logging
-import socket
-import sys
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated
 
 import typer
 
-logger = logging.getLogger("orthoplex")
+from orthoplex_server.cli.common import command
+from orthoplex_server.logs import configure_logging
+from orthoplex_server.options import AccessOptions, LimitOptions, ListenOptions, LogOptions
+
+Data = Annotated[Path, typer.Option(envvar="ORTHOPLEX_DATA", help="The data folder.")]
+DEFAULT_DATA = Path("orthoplex-data")
 
 
-def fail(message: str) -> NoReturn:
-    print(f"error: {message}", file=sys.stderr)
-    raise typer.Exit(1)
-
-
-def _listen(host: str, port: int) -> socket.socket:
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family, backlog=2048)
-    except OSError as error:
-        fail(f"cannot listen on {host} port {port}: {error.strerror}")
-
-
+@command
 def serve(
-    data: Annotated[Path, typer.Option(envvar="ORTHOPLEX_DATA", help="The data folder.")] = Path(
-        "orthoplex-data"
-    ),
-    host: Annotated[
-        str, typer.Option(envvar="ORTHOPLEX_HOST", help="The address to listen on.")
-    ] = "127.0.0.1",
-    port: Annotated[
-        int, typer.Option(envvar="ORTHOPLEX_PORT", min=0, max=65535, help="0 picks a free one.")
-    ] = 7420,
+    *,
+    data: Data = DEFAULT_DATA,
+    listen: ListenOptions,
+    access: AccessOptions,
+    logs: LogOptions,
+    bounds: LimitOptions,
 ) -> None:
     """Run a server."""
-    import uvicorn
-
-    from orthoplex_index import OrthoplexError
-    from orthoplex_server.app import create_app
+    from orthoplex_server.limits import Limits
     from orthoplex_server.local import LocalBackend
+    from orthoplex_server.running import run
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.INFO)
-    try:
-        backend = LocalBackend(data)
-    except OrthoplexError as error:
-        fail(error.detail)
-    listener = _listen(host, port)
-    logger.info("listening on http://%s:%d", host, listener.getsockname()[1])
-    config = uvicorn.Config(
-        create_app(backend), loop="uvloop", http="httptools", log_level="warning", access_log=False
-    )
-    uvicorn.Server(config).run([listener])
+    configure_logging(logs)
+    limits = Limits(**asdict(bounds))
+    run(lambda: LocalBackend(data, limits), listen, access, limits)

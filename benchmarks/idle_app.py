@@ -1,0 +1,12 @@
+"""A FastAPI route that parses a query's body and does nothing: what the framework alone allows."""
+
+from fastapi import FastAPI
+
+from orthoplex_server.operations import Query
+
+app = FastAPI()
+
+
+@app.post("/query")
+async def query(body: Query) -> None:
+    pass

@@ -1,0 +1,177 @@
+"""The server beside Chroma's, each with its own Python client, at the recall that Chroma gives."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import httpx
+import numpy as np
+
+from benchmarks import datasets, report
+from benchmarks.measure import recall_against, timed
+from benchmarks.wire_load import ceiling, free_port, paced_latencies
+from orthoplex_client import Client
+from tests.support.servers import Server, wait_until
+
+
+@contextmanager
+def _listening(command: list[Any]) -> Iterator[str]:
+    port = free_port()
+    flags, quiet = ["--host", "127.0.0.1", "--port", str(port)], {"ANONYMIZED_TELEMETRY": "False"}
+    with subprocess.Popen(
+        [*command, *flags], stdout=subprocess.DEVNULL, env=os.environ | quiet
+    ) as process:
+
+        def answers() -> Any:
+            with suppress(httpx.TransportError):
+                return httpx.get(f"http://127.0.0.1:{port}/")
+
+        try:
+            wait_until(answers)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.kill()
+
+
+def _chroma(url: str, data: datasets.Dataset) -> tuple[Any, float]:
+    import chromadb
+
+    settings = chromadb.Settings(anonymized_telemetry=False)
+    client = chromadb.HttpClient("127.0.0.1", httpx.URL(url).port, settings=settings)
+    space = {"cosine": "cosine", "euclidean": "l2", "dot": "ip"}[data.metric]
+    docs = client.create_collection("bench", {"hnsw": {"space": space}}, embedding_function=None)
+
+    def ingest() -> None:
+        for rows in np.array_split(np.arange(len(data.points)), len(data.points) // 5000 + 1):
+            docs.add(list(map(str, rows)), data.points[rows])
+
+    return docs, timed(ingest)[0]
+
+
+def _keep_ingesting(url: str, name: str, started: Any) -> None:
+    """Into the collection that is being queried. It is stopped long before it runs out."""
+    data, docs = datasets.load(name), Client(url).collection("bench")
+    rng = np.random.default_rng(0)
+    more = data.points + rng.standard_normal(data.points.shape, np.float32) * data.points.std()
+    started.set()
+    for copy in range(20):
+        docs.upsert(
+            [f"{copy}-{row}" for row in range(len(more))],
+            np.roll(more, copy, axis=1) if copy else more,
+        )
+
+
+def _latency_during_ingest(url: str, name: str, bodies: list[Any], rate: float) -> dict[str, float]:
+    route, docs = f"{url}/v1/collections/bench/query", Client(url).collection("bench")
+    idle = paced_latencies(route, bodies, rate, 6)
+    processes = multiprocessing.get_context("spawn")
+    writer = processes.Process(
+        target=_keep_ingesting, args=(url, name, started := processes.Event())
+    )
+    writer.start()
+    try:
+        started.wait(120)
+        before = docs.count()
+        seconds, busy = timed(lambda: paced_latencies(route, bodies, rate, 6))
+        written = docs.count() - before
+    finally:
+        writer.kill()
+        writer.join()
+    return {
+        "queries a second offered": rate,
+        "idle p50, ms": float(np.percentile(idle, 50) * 1000),
+        "idle p99, ms": float(np.percentile(idle, 99) * 1000),
+        "p50 during ingest, ms": float(np.percentile(busy, 50) * 1000),
+        "p99 during ingest, ms": float(np.percentile(busy, 99) * 1000),
+        "points a second ingested meanwhile": written / seconds,
+    }
+
+
+def run(name: str, out: Path) -> None:
+    data = datasets.load(name)
+    recall, count, lists = (
+        recall_against(data.truth[:, :10]),
+        len(data.points),
+        data.queries.tolist(),
+    )
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as running:
+        chroma = running.enter_context(
+            _listening([Path(sys.executable).with_name("chroma"), "run", "--path", folder])
+        )
+        idle = running.enter_context(
+            _listening(
+                [
+                    sys.executable,
+                    "-m",
+                    "uvicorn",
+                    "benchmarks.idle_app:app",
+                    "--log-level",
+                    "error",
+                    "--no-access-log",
+                ]
+            )
+        )
+        server = running.enter_context(Server(Path(folder)))
+        theirs, their_ingest = _chroma(chroma, data)
+        ours = Client(server.url).create_collection("bench", data.dim, data.metric)
+        our_ingest = timed(lambda: ours.upsert(range(count), data.points))[0]
+        indexed = our_ingest + timed(ours.optimize)[0]
+
+        their_seconds, found = timed(
+            lambda: [theirs.query([each], include=["distances"])["ids"][0] for each in data.queries]
+        )
+        their_recall = recall(found)
+        asked = next(
+            each for each in (0.95, 0.97, 0.98, 0.985, 0.99, 0.993, 0.996, 1)
+            if recall(ours.query_batch(data.queries, recall=each).ids) >= their_recall
+        )  # fmt: skip
+        our_seconds, found = timed(
+            lambda: [
+                [hit.id for hit in ours.query(each, recall=asked).hits] for each in data.queries
+            ]
+        )
+
+        bodies = [{"vector": each, "k": 10, "recall": asked} for each in lists]
+        their_path = (
+            f"/api/v2/tenants/default_tenant/databases/default_database/collections/"
+            f"{theirs.id}/query"
+        )
+        targets = [
+            (f"{server.url}/v1/collections/bench/query", bodies),
+            (
+                chroma + their_path,
+                [
+                    {"query_embeddings": [each], "n_results": 10, "include": ["distances"]}
+                    for each in lists
+                ],
+            ),
+            (f"{idle}/query", bodies),
+        ]
+        peaks = np.median([[ceiling(*each) for each in targets] for _ in range(3)], axis=0).tolist()
+        latency = _latency_during_ingest(server.url, name, bodies, peaks[0] / 2)
+    rows = [
+        ["recall", f"{recall(found):.4f}", f"{their_recall:.4f}", ""],
+        ["queries a second, 16 connections", *peaks],
+        [
+            "queries a second, one Python client",
+            len(lists) / our_seconds,
+            len(lists) / their_seconds,
+            "",
+        ],
+        ["points a second, until acknowledged", count / our_ingest, count / their_ingest, ""],
+        ["points a second, until indexed", count / indexed, count / their_ingest, ""],
+    ]
+    header = [name, "Orthoplex", "Chroma", "idle FastAPI route"]
+    report.publish(
+        out,
+        "http",
+        {"rows": rows, "latency": latency},
+        report.table(header, rows),
+        report.table(["at half the peak rate", ""], latency.items()),
+    )

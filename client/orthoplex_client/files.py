@@ -1,0 +1,35 @@
+"""Backups go to and come from a path, or a binary file that is already open."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+File = str | os.PathLike[str] | BinaryIO
+
+
+@contextmanager
+def reading(file: File) -> Iterator[BinaryIO]:
+    if isinstance(file, str | os.PathLike):
+        with open(file, "rb") as source:
+            yield source
+    else:
+        yield file
+
+
+@contextmanager
+def writing(file: File) -> Iterator[BinaryIO]:
+    """A path keeps its old content unless the new is complete."""
+    if not isinstance(file, str | os.PathLike):
+        yield file
+        return
+    partial = Path(f"{os.fspath(file)}.partial")
+    try:
+        with partial.open("wb") as target:
+            yield target
+            target.flush()
+            os.fsync(target.fileno())
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,118 @@
+"""A collection to an archive, and back."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import orjson
+
+from orthoplex_index import arguments
+from orthoplex_index.errors import InvalidRequestError, UnavailableError
+from orthoplex_index.ledger import Ledger, put_settings
+from orthoplex_index.metadata.documents import to_json
+from orthoplex_index.points.ids import NO_ROW, pack
+from orthoplex_index.points.log import NewRows, PointLog
+from orthoplex_index.points.view import Points
+from orthoplex_index.settings import CollectionSettings, collection_settings
+from orthoplex_index.space import Space
+from orthoplex_index.storage.archive import Batch, corrupt, read_frames, write_frames
+from orthoplex_index.storage.store import Store
+
+File = str | os.PathLike[str] | BinaryIO
+
+_FRAME_BYTES = 4 << 20
+_FIRST_ROWS, _MOST_ROWS = 16, 4096
+
+
+def _frames_of(points: Points) -> Iterator[bytes]:
+    start, step = 0, _FIRST_ROWS
+    while start < points.count:
+        # The store is entered for one frame at a time, so a slow reader holds nobody up.
+        if not points.store.enter():
+            raise UnavailableError("the collection was closed or deleted during its backup")
+        try:
+            rows = points.scroll_order[0][start : start + step]
+            batch = Batch(
+                points.ids.encoded(rows), points.read_vectors(rows), points.read_documents(rows)
+            )
+        finally:
+            points.store.leave()
+        frame = batch.packed()
+        yield frame
+        start, step = start + step, min(step * _FRAME_BYTES // len(frame) + 1, 2 * step, _MOST_ROWS)
+
+
+def archive_of(ledger: Ledger) -> Iterator[bytes]:
+    """The collection as it is when the first piece is asked for. Writes go on meanwhile."""
+    with ledger.holding() as points:
+        header = {"settings": ledger.settings.model_dump(), "count": points.count}
+        yield from write_frames(header, _frames_of(points))
+
+
+def _checked_document(text: bytes | None) -> bytes | None:
+    if text is None:
+        return None
+    if not isinstance(document := orjson.loads(text), dict):
+        raise ValueError("metadata must be an object")
+    return to_json(document, "metadata", "invalid_metadata")
+
+
+def _checked_rows(batch: Batch, space: Space, log: PointLog) -> NewRows:
+    """By the rules of an upsert: checksums prove nothing about who wrote an archive."""
+    try:
+        ids = pack(arguments.point_ids([each.decode() for each in batch.ids]))
+        vectors = space.encode(space.decode(batch.vectors))
+        documents = list(map(_checked_document, batch.documents))
+    except ValueError as error:
+        raise corrupt(f"a point is not valid: {error}") from None
+    if len(set(batch.ids)) < len(batch.ids) or (log.points.find(ids) != NO_ROW).any():
+        raise corrupt("an id is there twice")
+    return NewRows(ids, vectors, documents, np.arange(len(vectors)) + log.next_serial)
+
+
+def _settings_in(header: dict[str, Any]) -> CollectionSettings:
+    try:
+        return collection_settings(**header["settings"])
+    except (KeyError, TypeError, InvalidRequestError) as error:
+        raise corrupt(f"its settings are not valid: {error}") from None
+
+
+def fill_from_archive(draft: Store, source: BinaryIO) -> None:
+    header, frames = read_frames(source)
+    settings = _settings_in(header)
+    space = Space(settings.metric, settings.dim)
+    put_settings(draft, settings)
+    log = PointLog(draft, space)
+    for frame in frames:
+        log.write(_checked_rows(Batch.unpacked(frame, space.width), space, log))
+    if log.points.count != header.get("count"):
+        raise corrupt("it does not hold as many points as its header says")
+
+
+@contextmanager
+def reading(file: File) -> Iterator[BinaryIO]:
+    if isinstance(file, str | os.PathLike):
+        with open(file, "rb") as source:
+            yield source
+    else:
+        yield file
+
+
+@contextmanager
+def writing(file: File) -> Iterator[BinaryIO]:
+    """A path keeps its old content unless the new is complete."""
+    if not isinstance(file, str | os.PathLike):
+        yield file
+        return
+    partial = Path(f"{os.fspath(file)}.partial")
+    try:
+        with partial.open("wb") as target:
+            yield target
+            target.flush()
+            os.fsync(target.fileno())
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,92 @@
+"""Reads request bodies within the limits, whether or not they say how long they are."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
+
+from pydantic import BaseModel, ValidationError
+from starlette.requests import Request
+
+from orthoplex_server.limits import Limits, flag, overloaded
+from orthoplex_server.operations import Operation
+from orthoplex_server.problems import HttpError, refusal
+
+_SMALL_BODY = 64 << 10
+_SILENCE_SECONDS = 60
+
+
+async def bounded(request: Request, most: int, limit: str) -> AsyncIterator[bytes]:
+    too_large = f"the body is over the limit of {most:,} bytes ({flag(limit)})"
+    if int(request.headers.get("content-length", 0)) > most:
+        raise HttpError(413, "too_large", too_large)
+    size, pieces = 0, request.stream()
+    while True:
+        try:
+            async with asyncio.timeout(_SILENCE_SECONDS):
+                piece = await anext(pieces, None)
+        except TimeoutError:
+            raise HttpError(408, "timeout", "the body stopped arriving") from None
+        if piece is None:
+            return
+        if (size := size + len(piece)) > most:
+            raise HttpError(413, "too_large", too_large)
+        yield piece
+
+
+def _values_in(raw: bytes) -> int:
+    return raw.count(b",") + 4 * (raw.count(b"{") + raw.count(b"["))
+
+
+class Bodies:
+    """Keeps count of what the bodies in hand weigh, from their first byte until their replies."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._pending = 0
+        self._parser = ThreadPoolExecutor(1, "orthoplex-parse")  # parsing holds the GIL anyway
+
+    async def read(self, model: type[BaseModel], request: Request) -> tuple[BaseModel, int]:
+        """The body, and its weight, which the caller must `release`."""
+        limits, weight = self._limits, 0
+        try:
+            if (
+                0
+                < int(request.headers.get("content-length", 0))
+                <= min(_SMALL_BODY, limits.max_body_bytes)
+            ):
+                return self._parsed(model, await request.body(), 0), 0
+            pieces, values = [], 0
+            async for piece in bounded(request, limits.max_body_bytes, "max_body_bytes"):
+                # A value of two bytes takes about thirty once it is parsed.
+                added = len(piece) + 30 * (found := _values_in(piece))
+                if self._pending > weight and self._pending + added > limits.max_pending_bytes:
+                    raise overloaded("too many large requests are in hand", "max_pending_bytes")
+                self._pending, weight, values = (
+                    self._pending + added,
+                    weight + added,
+                    values + found,
+                )
+                pieces.append(piece)
+            loop, raw = asyncio.get_running_loop(), b"".join(pieces)
+            pieces.clear()
+            return await loop.run_in_executor(
+                self._parser, self._parsed, model, raw, values
+            ), weight
+        except BaseException:
+            self.release(weight)
+            raise
+
+    def release(self, weight: int) -> None:
+        self._pending -= weight
+
+    def _parsed(self, model: type[BaseModel], raw: bytes, values: int) -> BaseModel:
+        if values > (most := self._limits.max_json_values):
+            detail = f"the body has over {most:,} values ({flag('max_json_values')}); try base64"
+            raise HttpError(413, "too_large", detail)
+        try:
+            body = model.model_validate_json(raw.removeprefix(b"\xef\xbb\xbf") or b"{}")
+        except ValidationError as error:
+            raise refusal(error) from None
+        if isinstance(body, Operation):
+            body.check(self._limits)
+        return body

@@ -1,0 +1,87 @@
+"""What the commands share: options, the connection, and errors as one line."""
+
+import dataclasses
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from orthoplex_client import Client, OrthoplexError
+from orthoplex_client.client import DEFAULT_URL
+from orthoplex_server.options import option
+
+Name = Annotated[str, typer.Argument(help="The collection.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+
+
+@dataclasses.dataclass(frozen=True)
+class Connection:
+    url: str = option(DEFAULT_URL, "The server.")
+    api_key: str | None = option(None, "Its key.")
+
+    def client(self) -> Client:
+        return Client(self.url, self.api_key)
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters escaped, so that it cannot drive a terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def fail(message: str) -> NoReturn:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    raise typer.Exit(1)
+
+
+def _flag(field: dataclasses.Field[Any]) -> inspect.Parameter:
+    name, variable = "--" + field.name.replace("_", "-"), f"ORTHOPLEX_{field.name.upper()}"
+    described = Annotated[field.type, typer.Option(name, envvar=variable, **field.metadata)]  # type: ignore[name-defined]
+    return inspect.Parameter(
+        field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=described
+    )
+
+
+def command(function: Callable[..., None]) -> Callable[..., None]:
+    """A parameter that is a dataclass of options becomes a flag and a variable for each field."""
+    parameters = inspect.signature(function).parameters.values()
+    groups: dict[str, Any] = {
+        each.name: each.annotation
+        for each in parameters
+        if dataclasses.is_dataclass(each.annotation)
+    }
+
+    @functools.wraps(function)
+    def run(**given: Any) -> None:
+        options = {
+            name: group(
+                **{field.name: given.pop(field.name) for field in dataclasses.fields(group)}
+            )
+            for name, group in groups.items()
+        }
+        try:
+            function(**given, **options)
+        except OrthoplexError as error:
+            fail(
+                error.detail
+                + ("; is `orthoplex serve` running?" if error.code == "no_reply" else "")
+            )
+        except BrokenPipeError:  # as under `| head`
+            raise typer.Exit(1) from None
+        except OSError as error:
+            fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        except Exception as error:
+            if (detail := getattr(error, "detail", None)) is None:  # the engine's errors have one
+                raise
+            fail(detail)
+
+    flags = [_flag(field) for group in groups.values() for field in dataclasses.fields(group)]
+    signature = inspect.Signature(
+        [*(each for each in parameters if each.name not in groups), *flags]
+    )
+    vars(run)["__signature__"] = signature
+    run.__annotations__ = {each.name: each.annotation for each in signature.parameters.values()}
+    del run.__wrapped__
+    return run

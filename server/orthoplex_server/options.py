@@ -1,0 +1,60 @@
+"""The settings of a server. The command line makes a flag and a variable of each field."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+
+def option(default: Any, help: str, **extra: Any) -> Any:
+    return field(default=default, metadata={"help": help, **extra})
+
+
+@dataclass(frozen=True)
+class ListenOptions:
+    host: str = option("127.0.0.1", "The address to listen on.")
+    port: int = option(7420, "0 picks a free one.", min=0, max=65535)
+    tls_cert: Path | None = option(None, "A PEM certificate chain, to serve HTTPS.")
+    tls_key: Path | None = option(None, "Its private key.")
+
+
+@dataclass(frozen=True)
+class AccessOptions:
+    api_key: str | None = option(None, "The key for everything.")
+    api_key_file: Path | None = option(
+        None, "A file that holds it; unlike a flag, ps cannot show it."
+    )
+    read_key: str | None = option(None, "A key that can only read.")
+    read_key_file: Path | None = option(None, "A file that holds it.")
+    allow_anonymous: bool = option(False, "Listen beyond loopback with no key.")
+    allowed_hosts: str = option("", "With no key: further Host names to answer to, with commas.")
+    cors_origins: str = option("", "Web origins that may call the API, with commas.")
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    log_format: Literal["auto", "json", "text"] = option(
+        "auto", "auto is text on a terminal, else JSON."
+    )
+    log_level: Literal["debug", "info", "warning", "error"] = option(
+        "info", "debug adds requests and upkeep."
+    )
+
+
+@dataclass(frozen=True)
+class LimitOptions:
+    max_body_bytes: int = option(128 << 20, "Of a JSON request.", min=1)
+    max_json_values: int = option(
+        20_000_000, "In a request; an object or array counts as four.", min=1
+    )
+    max_batch: int = option(100_000, "Points, ids or vectors in a request.", min=1)
+    max_hits: int = option(1_000_000, "In a reply: k times the batch.", min=1)
+    max_reply_bytes: int = option(
+        256 << 20, "Of the vectors, and of the metadata, in a reply.", min=1
+    )
+    max_metadata_bytes: int = option(1 << 20, "Of one point's metadata.", min=1)
+    max_json_depth: int = option(64, "Of metadata.", min=1, max=190)
+    max_filter_depth: int = option(64, "Of a filter, as JSON.", min=1, max=100)
+    max_filter_terms: int = option(2048, "Keys in a filter; a list for $in is one.", min=1)
+    max_queued: int = option(512, "Requests that wait for a thread.", min=1)
+    max_pending_bytes: int = option(512 << 20, "Of all the request bodies in hand.", min=1)
+    max_snapshot_bytes: int = option(1 << 40, "Of a backup to restore.", min=1)

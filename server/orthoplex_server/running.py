@@ -1,0 +1,78 @@
+"""Serves a backend over HTTP until a signal says to stop."""
+
+import gc
+import logging
+import signal
+import socket
+import sys
+from collections.abc import Callable
+
+import uvicorn
+
+from orthoplex_index import InvalidRequestError
+from orthoplex_server.access import Access
+from orthoplex_server.app import create_app
+from orthoplex_server.backend import Backend
+from orthoplex_server.limits import Limits
+from orthoplex_server.options import AccessOptions, ListenOptions
+
+logger = logging.getLogger("orthoplex")
+
+DRAIN_SECONDS = 25
+_GIL_SECONDS = 0.0002  # how long a busy thread may keep the event loop waiting; Python's is 0.005
+
+
+def _bind(listen: ListenOptions) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in listen.host else socket.AF_INET
+        return socket.create_server((listen.host, listen.port), family=family, backlog=2048)
+    except OSError as error:
+        raise InvalidRequestError(
+            f"cannot listen on {listen.host} port {listen.port}: {error.strerror}"
+        ) from None
+
+
+def run(
+    open_backend: Callable[[], Backend],
+    listen: ListenOptions,
+    access: AccessOptions,
+    limits: Limits,
+) -> None:
+    """Settings are checked before the backend is opened, and that before the port is."""
+    guard = Access(access, listen.host)
+    if listen.tls_key and not listen.tls_cert:
+        raise InvalidRequestError("--tls-key needs --tls-cert")
+    config = uvicorn.Config(
+        create_app(open_backend(), guard, limits),
+        loop="uvloop",
+        http="httptools",
+        ws="none",
+        lifespan="on",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=DRAIN_SECONDS,
+        ssl_certfile=listen.tls_cert,
+        ssl_keyfile=listen.tls_key,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise InvalidRequestError(
+            f"cannot use --tls-cert and --tls-key: {error.strerror or error}"
+        ) from None
+    listener = _bind(listen)
+    scheme, host = (
+        "https" if listen.tls_cert else "http",
+        f"[{listen.host}]" if ":" in listen.host else listen.host,
+    )
+    logger.info("listening on %s://%s:%d", scheme, host, listener.getsockname()[1])
+    sys.setswitchinterval(_GIL_SECONDS)
+    gc.freeze()  # or each full collection would walk the compiler's million objects, mid-request
+    server = uvicorn.Server(config)
+    # uvicorn raises the signal again once it has drained, which would make a clean stop a failure.
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop, server.handle_exit)
+    server.run([listener])

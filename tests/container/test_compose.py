@@ -1,0 +1,73 @@
+"""Builds the image, and recreates its container. COMPOSE may name the command to use."""
+
+import os
+import shutil
+import socket
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+
+from orthoplex_client import Client
+from tests.support import reference
+from tests.support.servers import wait_until
+
+FILE = Path(__file__).parents[2] / "deploy/compose.yaml"
+
+
+def compose_command():
+    if "COMPOSE" in os.environ:
+        return os.environ["COMPOSE"].split()
+    has_docker = (
+        shutil.which("docker")
+        and not subprocess.run(["docker", "info"], capture_output=True).returncode
+    )
+    return ["docker", "compose"] if has_docker else ["podman-compose"]
+
+
+def test_data_and_kernels_outlive_the_container():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    url, env = (
+        f"http://127.0.0.1:{port}",
+        os.environ | {"ORTHOPLEX_PORT": str(port), "ORTHOPLEX_API_KEY": "k"},
+    )
+
+    def compose(*arguments):
+        command = [*compose_command(), "-p", f"orthoplextest{port}", "-f", FILE, *arguments]
+        run = subprocess.run(command, env=env, capture_output=True, text=True)
+        assert run.returncode == 0, run.stdout[-3000:] + run.stderr[-3000:]
+        return run.stdout + run.stderr
+
+    def is_ready():
+        with suppress(httpx.TransportError):
+            return httpx.get(f"{url}/readyz").is_success
+
+    def inside(code):
+        return compose("exec", "-T", "orthoplex", "python3", "-c", code)
+
+    vectors, _ = reference.embeddings(5000, 32)
+    compose("build")
+    try:
+        compose("up", "-d")
+        wait_until(is_ready, 300)
+        assert "compiling kernels" in compose("logs", "orthoplex")
+        docs = Client(url, "k").create_collection("docs", 32)
+        docs.upsert(range(5000), vectors)
+        docs.optimize()
+        before = docs.query(vectors[7], method="lsh")
+        assert httpx.get(f"{url}/v1/collections").status_code == 401
+        assert "10001 1" in inside(
+            "import os; print(os.getuid(), os.statvfs('/').f_flag & os.ST_RDONLY)"
+        )
+        compose("exec", "-T", "orthoplex", "python3", "/opt/orthoplex/healthcheck.py")
+
+        compose("down")
+        compose("up", "-d")
+        wait_until(is_ready, 300)
+        log = compose("logs", "orthoplex")
+        assert "listening" in log and "compiling" not in log
+        assert docs.query(vectors[7], method="lsh") == before and before.hits[0].id == "7"
+    finally:
+        compose("down", "-v")
