@@ -45,7 +45,7 @@ def _chroma(url: str, data: datasets.Dataset) -> tuple[Any, float]:
     settings = chromadb.Settings(anonymized_telemetry=False)
     client = chromadb.HttpClient("127.0.0.1", httpx.URL(url).port, settings=settings)
     space = {"cosine": "cosine", "euclidean": "l2", "dot": "ip"}[data.metric]
-    docs = client.create_collection("bench", {"hnsw": {"space": space}}, embedding_function=None)
+    docs = client.create_collection("bench", configuration={"hnsw": {"space": space}}, embedding_function=None)
 
     def ingest() -> None:
         for rows in np.array_split(np.arange(len(data.points)), len(data.points) // 5000 + 1):
