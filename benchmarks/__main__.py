@@ -79,6 +79,14 @@ def http(name: str = "wordnet-minilm", out: Out = OUT) -> None:
 
 
 @app.command()
+def clustering(out: Out = OUT) -> None:
+    """Spectral clustering of Fashion-MNIST from a few bits."""
+    from benchmarks import clustering
+
+    clustering.run(out)
+
+
+@app.command()
 def figures(out: Out = OUT) -> None:
     """The papers' figures."""
     from benchmarks import figures

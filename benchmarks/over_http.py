@@ -45,7 +45,9 @@ def _chroma(url: str, data: datasets.Dataset) -> tuple[Any, float]:
     settings = chromadb.Settings(anonymized_telemetry=False)
     client = chromadb.HttpClient("127.0.0.1", httpx.URL(url).port, settings=settings)
     space = {"cosine": "cosine", "euclidean": "l2", "dot": "ip"}[data.metric]
-    docs = client.create_collection("bench", configuration={"hnsw": {"space": space}}, embedding_function=None)
+    docs = client.create_collection(
+        "bench", configuration={"hnsw": {"space": space}}, embedding_function=None
+    )
 
     def ingest() -> None:
         for rows in np.array_split(np.arange(len(data.points)), len(data.points) // 5000 + 1):
@@ -58,12 +60,12 @@ def _keep_ingesting(url: str, name: str, started: Any) -> None:
     """Into the collection that is being queried. It is stopped long before it runs out."""
     data, docs = datasets.load(name), Client(url).collection("bench")
     rng = np.random.default_rng(0)
-    more = data.points + rng.standard_normal(data.points.shape, np.float32) * data.points.std()
+    more = data.points + rng.standard_normal(data.points.shape, np.float32) * data.points.std() / 2
     started.set()
     for copy in range(20):
         docs.upsert(
             [f"{copy}-{row}" for row in range(len(more))],
-            np.roll(more, copy, axis=1) if copy else more,
+            more,
         )
 
 

@@ -38,11 +38,18 @@ def pypi_folder(package: str) -> Path:
     return target / package.replace("-", "_")
 
 
+def _fashion_bytes(name: str, header: int) -> np.ndarray:
+    folder = debian_folder("dataset-fashion-mnist", "usr/share/datasets/fashion-mnist")
+    return np.frombuffer(gzip.decompress((folder / name).read_bytes()), np.uint8, offset=header)
+
+
 def fashion_images(part: str) -> np.ndarray:
     """Fashion-MNIST's `train` or `t10k` images, (n, 784) float32."""
-    folder = debian_folder("dataset-fashion-mnist", "usr/share/datasets/fashion-mnist")
-    raw = gzip.decompress((folder / f"{part}-images-idx3-ubyte.gz").read_bytes())
-    return np.frombuffer(raw, np.uint8, offset=16).reshape(-1, 784).astype(np.float32)
+    return _fashion_bytes(f"{part}-images-idx3-ubyte.gz", 16).reshape(-1, 784).astype(np.float32)
+
+
+def fashion_labels(part: str) -> np.ndarray:
+    return _fashion_bytes(f"{part}-labels-idx1-ubyte.gz", 8)
 
 
 def glove_vectors() -> np.ndarray:

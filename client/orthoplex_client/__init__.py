@@ -16,6 +16,7 @@ from orthoplex_client.errors import (
 )
 from orthoplex_client.results import (
     BatchResult,
+    ClustersResult,
     CollectionInfo,
     GetResult,
     Hit,
@@ -34,6 +35,7 @@ __all__ = [
     "AuthenticationError",
     "BatchResult",
     "Client",
+    "ClustersResult",
     "Collection",
     "CollectionInfo",
     "ConflictError",

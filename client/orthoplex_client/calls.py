@@ -16,6 +16,7 @@ from typing import Any, BinaryIO, Concatenate, ParamSpec, Protocol, TypeVar
 
 import httpx
 
+from orthoplex_client.direct import Connections
 from orthoplex_client.errors import (
     InvalidRequestError,
     OrthoplexError,
@@ -51,10 +52,10 @@ class Session:
 
     def __init__(self, url: str, api_key: str | None, timeout: float | None, retries: int) -> None:
         try:
-            self._url = httpx.URL(url if "://" in url else f"http://{url}")
+            self.url = httpx.URL(url if "://" in url else f"http://{url}")
         except httpx.InvalidURL as error:
             raise InvalidRequestError(f"{url!r} is not a URL: {error}") from None
-        if self._url.scheme not in ("http", "https") or not self._url.host:
+        if self.url.scheme not in ("http", "https") or not self.url.host:
             raise InvalidRequestError(f"{url!r} is not an http or https URL")
         if api_key and not (api_key.isascii() and api_key.isprintable()):
             raise InvalidRequestError("api_key must be printable ASCII, with no line break")
@@ -64,9 +65,10 @@ class Session:
         self._timeout, self._retries = timeout, retries
         self._located = functools.lru_cache(256)(self._locate)
         self.http: Any = None  # an httpx client of either kind
+        self.direct: Connections | None = None
 
     def _locate(self, path: str) -> httpx.URL:
-        return self._url.copy_with(path=self._url.path.rstrip("/") + path)
+        return self.url.copy_with(path=self.url.path.rstrip("/") + path)
 
     def request(self, call: Call) -> httpx.Request:
         timeout = httpx.Timeout(self._timeout, read=None if call.patient else self._timeout)
@@ -91,7 +93,7 @@ class Session:
                 raise error
             delay = max(delay, float(asked) if asked.isdecimal() else 0)
         else:
-            where = self._url.netloc.decode()
+            where = self.url.netloc.decode()
             code = "timeout" if isinstance(outcome, httpx.TimeoutException) else None
             error = TransportError(
                 f"no reply from {where}: {str(outcome) or type(outcome).__name__}", code
@@ -104,16 +106,28 @@ class Session:
     def send(self, call: Call) -> Any:
         attempts = itertools.count()
         while True:
+            outcome: bytes | httpx.Response | httpx.RequestError
             try:
-                with closing(self._open().send(self.request(call), stream=True)) as outcome:
-                    if outcome.is_success and call.download:
-                        return sum(map(call.download.write, outcome.iter_bytes()))
-                    outcome.read()
-                if outcome.is_success:
-                    return _parsed(outcome)
+                outcome = self._send_once(call)
             except httpx.RequestError as error:
                 outcome = error
+            if isinstance(outcome, bytes):
+                return None if call.download else _parsed(outcome)
             time.sleep(self.delay_after(call, next(attempts), outcome))
+
+    def _send_once(self, call: Call) -> bytes | httpx.Response:
+        http = self._open()
+        if self.direct is not None and not (call.upload or call.download):
+            return self.direct.send(
+                call.method, call.path, call.body, self._headers, self._timeout, call.patient
+            )
+        with closing(http.send(self.request(call), stream=True)) as reply:
+            if reply.is_success and call.download:
+                for piece in reply.iter_bytes():
+                    call.download.write(piece)
+                return b""
+            content = reply.read()
+        return content if reply.is_success else reply
 
     async def send_async(self, call: Call) -> Any:
         attempts = itertools.count()
@@ -128,7 +142,7 @@ class Session:
                         )
                     await outcome.aread()
                 if outcome.is_success:
-                    return _parsed(outcome)
+                    return _parsed(outcome.content)
             except httpx.RequestError as error:
                 outcome = error
             await asyncio.sleep(self.delay_after(call, next(attempts), outcome))
@@ -149,11 +163,11 @@ def _pieces(source: BinaryIO, http: Any) -> Iterator[bytes] | AsyncIterator[byte
     return each() if isinstance(http, httpx.AsyncClient) else pieces
 
 
-def _parsed(response: httpx.Response) -> Any:
+def _parsed(content: bytes) -> Any:
     try:
-        return json.loads(response.content)
+        return json.loads(content)
     except ValueError:
-        raise error_from(response) from None
+        raise error_from(httpx.Response(200, content=content)) from None
 
 
 class _HasSession(Protocol):

@@ -10,6 +10,7 @@ import httpx
 from orthoplex_client import files, wire
 from orthoplex_client.calls import Call, Operation, Session, awaitable, blocking
 from orthoplex_client.collection import AsyncCollection, Collection
+from orthoplex_client.direct import Connections, is_direct
 from orthoplex_client.errors import InvalidRequestError
 from orthoplex_client.operations import Handle, body
 from orthoplex_client.results import CollectionInfo
@@ -45,6 +46,8 @@ class _Connection(Generic[Kind]):
         """
         self._session = Session(url, api_key, timeout, retries)
         self._session.http = self._http_class(verify=verify)
+        if self._http_class is httpx.Client and is_direct(self._session.url):
+            self._session.direct = Connections(self._session.url, verify)
 
     def _create_collection(
         self,
@@ -104,6 +107,8 @@ class Client(_Connection[Collection]):
 
     def close(self) -> None:
         self._session.http.close()
+        if self._session.direct is not None:
+            self._session.direct.close()
 
     def __enter__(self) -> Self:
         return self

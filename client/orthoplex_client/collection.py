@@ -22,6 +22,7 @@ class Collection(operations.Handle):
     optimize = blocking(operations.optimize)
     quality = blocking(operations.quality)
     backup = blocking(operations.backup)
+    clusters = blocking(operations.clusters)
 
 
 class AsyncCollection(operations.Handle):
@@ -42,3 +43,4 @@ class AsyncCollection(operations.Handle):
     optimize = awaitable(operations.optimize)
     quality = awaitable(operations.quality)
     backup = awaitable(operations.backup)
+    clusters = awaitable(operations.clusters)

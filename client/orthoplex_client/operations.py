@@ -13,6 +13,7 @@ from orthoplex_client.results import (
     AuditedRecall,
     BatchResult,
     CalibrationPoint,
+    ClustersResult,
     CollectionInfo,
     CountResult,
     DeleteResult,
@@ -301,3 +302,20 @@ def backup(self: Handle, file: files.File) -> Operation[None]:
     """Write the collection as it is now to a path or a binary file. Writes go on meanwhile."""
     with files.writing(file) as target:
         yield Call("GET", f"{self._path}/snapshot", download=target)
+
+
+def clusters(
+    self: Handle,
+    n: int,
+    *,
+    sample: int = 1000,
+    bits: int = 3,
+    seed: int = 0,
+    filter: Filter = None,
+    include: Include = None,
+) -> Operation[ClustersResult]:
+    """A random sample in up to n spectral clusters, each point with a place on a map."""
+    reply = yield _post(
+        self, "clusters", n=n, sample=sample, bits=bits, seed=seed, filter=filter, include=include
+    )
+    return ClustersResult(list(map(wire.clustered_point, reply["points"])), reply["sizes"])

@@ -150,3 +150,19 @@ class Quality:
     audit: AuditedRecall | None
     effort: float  # times what calibration asks for; the audit raises it
     drift: Drift
+
+
+@dataclass(slots=True)
+class ClusteredPoint:
+    id: str
+    cluster: int
+    x: float  # its place on a map of the sample
+    y: float
+    metadata: Metadata | None = None
+    vector: np.ndarray | None = None
+
+
+@dataclass(slots=True)
+class ClustersResult:
+    points: list[ClusteredPoint]
+    sizes: list[int]  # by cluster, largest first

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from orthoplex_client.errors import InvalidRequestError
-from orthoplex_client.results import Hit, Point, QueryResult, Stats
+from orthoplex_client.results import ClusteredPoint, Hit, Point, QueryResult, Stats
 
 Record = TypeVar("Record")
 
@@ -150,6 +150,12 @@ def record(kind: type[Record], reply: dict[str, Any]) -> Record:
 
 def point(item: dict[str, Any]) -> Point:
     return Point(item["id"], item.get("metadata"), _vector(item))
+
+
+def clustered_point(item: dict[str, Any]) -> ClusteredPoint:
+    return ClusteredPoint(
+        item["id"], item["cluster"], item["x"], item["y"], item.get("metadata"), _vector(item)
+    )
 
 
 def hit(item: dict[str, Any]) -> Hit:

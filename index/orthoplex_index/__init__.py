@@ -12,6 +12,7 @@ from orthoplex_index.errors import (
 )
 from orthoplex_index.results import (
     BatchResult,
+    ClustersResult,
     CollectionInfo,
     GetResult,
     Hit,
@@ -26,6 +27,7 @@ from orthoplex_index.results import (
 
 __all__ = [
     "BatchResult",
+    "ClustersResult",
     "Collection",
     "CollectionInfo",
     "ConflictError",

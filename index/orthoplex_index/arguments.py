@@ -62,10 +62,19 @@ def point_ids(given: Any) -> list[bytes]:
     return [point_id(each, f"ids[{number}]") for number, each in enumerate(ids)]
 
 
-def positive_integer(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise InvalidRequestError(f"{name} must be an integer of at least 1, got {shown(value)}")
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | np.integer)
+        or not least <= value <= most
+    ):
+        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InvalidRequestError(f"{name} must be an integer {bounds}, got {shown(value)}")
     return int(value)
+
+
+def positive_integer(name: str, value: Any) -> int:
+    return integer(name, value, 1)
 
 
 def _is_finite(value: Any) -> bool:

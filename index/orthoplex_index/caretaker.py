@@ -1,8 +1,11 @@
 """The one background thread of a database. It visits collections until each has settled."""
 
 import logging
+import os
+import sys
 import threading
 import time
+from contextlib import suppress
 
 from orthoplex_index.errors import OrthoplexError
 from orthoplex_index.upkeep import Upkeep
@@ -10,6 +13,7 @@ from orthoplex_index.upkeep import Upkeep
 logger = logging.getLogger("orthoplex")
 
 _ROUND_SECONDS = 0.05
+_NICENESS = 3  # queries come first; much more, and it would sit descheduled holding the GIL
 _RETRY_SECONDS = 5.0
 
 
@@ -44,6 +48,9 @@ class Caretaker:
             return ready
 
     def _work(self) -> None:
+        if sys.platform == "linux":  # elsewhere it would apply to the whole process
+            with suppress(OSError):
+                os.nice(_NICENESS)
         while not self._stopped:
             self._visit(self._next_round())
 

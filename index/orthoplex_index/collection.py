@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orthoplex_index import answers, arguments, backups
+from orthoplex_index import answers, arguments, backups, clustering
 from orthoplex_index.caretaker import Caretaker
 from orthoplex_index.crew import Crew
 from orthoplex_index.errors import InvalidRequestError, NotFoundError, OrthoplexError, shown
@@ -18,6 +18,7 @@ from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.results import (
     BatchResult,
+    ClustersResult,
     CollectionInfo,
     CountResult,
     DeleteResult,
@@ -296,6 +297,35 @@ class Collection:
             found = find_in_range(points, rows, query, radius, limit)
             hits = answers.hits_at(points, found.rows, found.distances, parts)
         return RangeResult(hits, found.truncated, found.failure_bound, found.stats)
+
+    def clusters(
+        self,
+        n: int,
+        *,
+        sample: int = 1000,
+        bits: int = 3,
+        seed: int = 0,
+        filter: Filter = None,
+        include: Include = None,
+    ) -> ClustersResult:
+        """A random sample in up to n spectral clusters, each point with a place on a map."""
+        n = arguments.integer("n", n, 1, clustering.MAX_CLUSTERS)
+        sample, parts = (
+            arguments.integer("sample", sample, 1, clustering.MAX_SAMPLE),
+            arguments.include(include),
+        )
+        bits, rng = (
+            arguments.integer("bits", bits, 1, 8),
+            np.random.default_rng(arguments.integer("seed", seed, 0)),
+        )
+        with self._ledger.pin() as snapshot:
+            points, rows = snapshot.points, snapshot.points.select(filter).rows
+            rows = np.sort(rng.choice(rows, min(sample, len(rows)), replace=False))
+            vectors, chosen = (
+                self._space.decode(points.read_vectors(rows)),
+                answers.points_at(points, rows, parts),
+            )
+        return clustering.cluster_points(chosen, vectors, self.metric, n, bits, rng)
 
     def optimize(self) -> CollectionInfo:
         """Merge, compact and calibrate now. All of it also happens by itself, in the background."""

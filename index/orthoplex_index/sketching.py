@@ -1,6 +1,7 @@
 """Random projections, quantizers and estimators, for use on their own. See docs/sketching.md."""
 
 from orthoplex_index.hashing.fast_jl import FastJL, jl_dimension
+from orthoplex_index.regression import least_squares, noise_variance
 from orthoplex_index.sketches.estimators import (
     additive,
     linear,
@@ -15,9 +16,11 @@ __all__ = [
     "Quantizer",
     "additive",
     "jl_dimension",
+    "least_squares",
     "linear",
     "lloyd_max",
     "maximum_likelihood",
+    "noise_variance",
     "normalised",
     "one_bit",
     "stochastic",

@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import ipaddress
 from enum import IntEnum
+from functools import lru_cache
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -69,6 +70,7 @@ class Access:
         self.cors_origins = listed(options.cors_origins)
         self._hosts = {"localhost", host.lower(), *listed(options.allowed_hosts)}
         self._allows_local_names = options.allow_anonymous
+        self._knows_host = lru_cache(64)(self._is_our_name)
 
     def check(self, headers: Headers, needed: Right, has_json: bool) -> None:
         if needed is Right.NONE:
@@ -103,7 +105,7 @@ class Access:
 
     def _check_not_foreign(self, headers: Headers, has_json: bool) -> None:
         host, origin = headers.get("host", "localhost").lower(), headers.get("origin", "").lower()
-        if not self._is_our_name(host):
+        if not self._knows_host(host):
             raise HttpError(
                 403, "foreign_host", f"the Host {shown(host)} is not in --allowed-hosts"
             )

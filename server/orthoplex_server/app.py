@@ -15,7 +15,8 @@ from orthoplex_server import problems, replies
 from orthoplex_server.access import Access
 from orthoplex_server.backend import Backend
 from orthoplex_server.bodies import Bodies
-from orthoplex_server.lean_route import Guards, LeanRoute, only_reads, public
+from orthoplex_server.console import add_console
+from orthoplex_server.lean_route import FastLane, Guards, LeanRoute, only_reads, public
 from orthoplex_server.limits import Limits
 from orthoplex_server.metrics import Metrics
 from orthoplex_server.replies import Json
@@ -69,7 +70,10 @@ def create_app(backend: Backend, access: Access, limits: Limits) -> FastAPI:
     app.router.route_class = LeanRoute
     add_routes(app.router, backend, limits)
     _add_operations_routes(app, backend, metrics)
+    add_console(app)
     app.openapi()["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    lean = (each for each in app.routes if isinstance(each, LeanRoute))
+    app.add_middleware(FastLane, route=next(each for each in lean if each.name == "query"))
     if access.cors_origins:
         app.add_middleware(
             CORSMiddleware,

@@ -3,12 +3,15 @@
 import asyncio
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
+import numpy as np
+import orjson
 from pydantic import BaseModel, ValidationError
 from starlette.requests import Request
 
 from orthoplex_server.limits import Limits, flag, overloaded
-from orthoplex_server.operations import Operation
+from orthoplex_server.operations import Operation, Query
 from orthoplex_server.problems import HttpError, refusal
 
 _SMALL_BODY = 64 << 10
@@ -34,7 +37,16 @@ async def bounded(request: Request, most: int, limit: str) -> AsyncIterator[byte
 
 
 def _values_in(raw: bytes) -> int:
-    return raw.count(b",") + 4 * (raw.count(b"{") + raw.count(b"["))
+    codes = np.frombuffer(raw, np.uint8)  # ten times as fast as bytes.count; | 32 makes [ into {
+    return int(np.count_nonzero(codes == ord(",")) + 4 * np.count_nonzero(codes | 32 == ord("{")))
+
+
+def _validated(model: type[BaseModel], raw: bytes) -> BaseModel:
+    # orjson reads floats thrice as fast, but would round a huge integer in what is to be stored.
+    if model is Query:
+        with suppress(ValueError):  # pydantic words the refusal
+            return model.model_validate(orjson.loads(raw))
+    return model.model_validate_json(raw)
 
 
 class Bodies:
@@ -84,7 +96,7 @@ class Bodies:
             detail = f"the body has over {most:,} values ({flag('max_json_values')}); try base64"
             raise HttpError(413, "too_large", detail)
         try:
-            body = model.model_validate_json(raw.removeprefix(b"\xef\xbb\xbf") or b"{}")
+            body = _validated(model, raw.removeprefix(b"\xef\xbb\xbf") or b"{}")
         except ValidationError as error:
             raise refusal(error) from None
         if isinstance(body, Operation):

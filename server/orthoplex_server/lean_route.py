@@ -14,6 +14,7 @@ import orjson
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from orthoplex_index import OrthoplexError
 from orthoplex_server import problems
@@ -92,3 +93,17 @@ class LeanRoute(APIRoute):
                     logger.debug("request", extra=fields | {"seconds": round(seconds, 6)})
 
         return handler
+
+
+class FastLane:
+    """Takes the busiest route straight to its handler, past the router and its wrappers."""
+
+    def __init__(self, app: ASGIApp, route: LeanRoute) -> None:
+        self._app, self._pattern, self._handler = app, route.path_regex, route.get_route_handler()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope.get("method") == "POST" and (match := self._pattern.match(scope["path"])):
+            scope["path_params"] = match.groupdict()
+            await (await self._handler(Request(scope, receive)))(scope, receive, send)
+        else:
+            await self._app(scope, receive, send)

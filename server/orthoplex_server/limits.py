@@ -43,8 +43,6 @@ class Limits(LimitOptions):
             self._check(what, min(wanted, collection.count()) * queries, "max_hits")
 
     def check_metadata(self, label: str, metadata: Any) -> None:
-        if metadata is None:
-            return
         try:
             text = orjson.dumps(metadata)
         except TypeError:

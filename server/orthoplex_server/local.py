@@ -4,48 +4,33 @@ import asyncio
 import logging
 import tempfile
 import threading
-import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
 
 from orthoplex_index import Database, NotFoundError, OrthoplexError
 from orthoplex_index.backups import archive_of
 from orthoplex_index.settings import CollectionSettings
 from orthoplex_index.storage.folder import DRAFTS, noticing_full_disk
 from orthoplex_index.warm_up import is_compiled, warm_up
-from orthoplex_server.limits import Limits, overloaded
-from orthoplex_server.operations import Operation, Optimize
+from orthoplex_server.dispatch import Dispatcher
+from orthoplex_server.limits import Limits
+from orthoplex_server.operations import Operation
 from orthoplex_server.replies import Json
 
 logger = logging.getLogger("orthoplex")
 
-Result = TypeVar("Result")
-
-_QUICK_SECONDS = 0.001
-_REMEMBERED_KEYS = 4096
-
 
 class LocalBackend:
-    """A hop to a thread costs more than a search. So a kind of request that was quick last time
-    runs on the event loop, and any other in a pool. Reads have their own, which no write can fill.
-    """
-
     def __init__(self, data: Path, limits: Limits) -> None:
-        self.limits, self._queued = limits, 0
         self._starting = "loading kernels" if is_compiled() else "compiling kernels"
         if not is_compiled():
             logger.info("compiling kernels for this processor: about half a minute, this once")
         self.database = Database(data)
         self._scratch = data / DRAFTS
         self._warm = asyncio.Event()
-        self._readers = ThreadPoolExecutor(4, "orthoplex-read")
-        self._writers = ThreadPoolExecutor(4, "orthoplex-write")
-        self._chores = ThreadPoolExecutor(2, "orthoplex-chore")
+        self._dispatcher = Dispatcher(limits)
         self._catalog = threading.Lock()
-        self._quick: set[Hashable] = set()
 
     async def start(self) -> None:
         self._warming = asyncio.create_task(self._warm_up())
@@ -66,17 +51,6 @@ class LocalBackend:
     def not_ready(self) -> str | None:
         return None if self._warm.is_set() else self._starting
 
-    async def in_pool(
-        self, pool: ThreadPoolExecutor, work: Callable[..., Result], *args: Any
-    ) -> Result:
-        if self._queued >= self.limits.max_queued:
-            raise overloaded(f"{self._queued} requests are waiting", "max_queued")
-        self._queued += 1
-        try:
-            return await asyncio.get_running_loop().run_in_executor(pool, work, *args)
-        finally:
-            self._queued -= 1
-
     async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
         def create() -> tuple[Json, bool]:
             with self._catalog:
@@ -88,13 +62,17 @@ class LocalBackend:
                 return asdict(collection.info()), is_new
 
         await self._warm.wait()
-        return await self.in_pool(self._writers, create)
+        return await self._dispatcher.in_pool(self._dispatcher.writers, create)
 
     async def drop(self, name: str) -> None:
-        await self.in_pool(self._writers, self.database.delete_collection, name)
+        await self._dispatcher.in_pool(
+            self._dispatcher.writers, self.database.delete_collection, name
+        )
 
     async def describe_all(self) -> Json:
-        described = await self.in_pool(self._readers, self.database.list_collections)
+        described = await self._dispatcher.in_pool(
+            self._dispatcher.readers, self.database.list_collections
+        )
         return {
             "collections": list(map(asdict, described)),
             "unavailable": self.database.unavailable_collections(),
@@ -116,29 +94,8 @@ class LocalBackend:
             async for piece in archive:
                 await asyncio.to_thread(spool.write, piece)
             spool.flush()
-            return await self.in_pool(self._chores, restore, spool.name)
+            return await self._dispatcher.in_pool(self._dispatcher.chores, restore, spool.name)
 
     async def run(self, name: str, operation: Operation) -> Json:
         await self._warm.wait()
-        collection = self.database.collection(name)
-        if operation.writes:
-            pool = self._chores if isinstance(operation, Optimize) else self._writers
-            return await self.in_pool(pool, operation.apply, collection, self.limits)
-        if (kind := operation.cost_key()) is None:
-            return await self.in_pool(self._readers, operation.apply, collection, self.limits)
-        key = id(collection), kind
-
-        def timed() -> Json:
-            started = (
-                time.thread_time()
-            )  # not the clock: waiting for the GIL is no fault of the query
-            reply = operation.apply(collection, self.limits)
-            if time.thread_time() - started > _QUICK_SECONDS:
-                self._quick.discard(key)
-            elif key not in self._quick:
-                if len(self._quick) >= _REMEMBERED_KEYS:
-                    self._quick.clear()
-                self._quick.add(key)
-            return reply
-
-        return timed() if key in self._quick else await self.in_pool(self._readers, timed)
+        return await self._dispatcher.run(self.database.collection(name), operation)

@@ -1,17 +1,19 @@
 """Request bodies. Each knows how to apply itself to a collection, wherever that collection is."""
 
-import base64
 import re
+from array import array
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+import pybase64
 from pydantic import BaseModel, ConfigDict, Field
 
-from orthoplex_index import Collection, InvalidRequestError, QueryResult
+from orthoplex_index import ClustersResult, Collection, InvalidRequestError, QueryResult
 from orthoplex_index.arguments import Include
+from orthoplex_index.clustering import MAX_CLUSTERS, MAX_SAMPLE
 from orthoplex_index.errors import shown
 from orthoplex_index.settings import MIN_RECALL, IndexSettings
 from orthoplex_server import replies
@@ -33,9 +35,9 @@ _ITEM = re.compile(r"(id|vector|metadata)s?\[(\d+)\]")
 
 def decoded(vector: str | list[float], label: str = "the vector") -> Any:
     if not isinstance(vector, str):
-        return vector
+        return np.frombuffer(array("d", vector))  # a third of the time that numpy takes
     try:
-        return np.frombuffer(base64.b64decode(vector, validate=True), "<f4")
+        return np.frombuffer(pybase64.b64decode(vector, validate=True), "<f4")
     except ValueError:
         raise InvalidRequestError(
             f"{label} is not base64 of float32 values", "invalid_vector"
@@ -54,15 +56,13 @@ class Operation(Body):
 
     def check(self, limits: Limits) -> None:
         """Refuse what is over a limit, as far as that can be told without the collection."""
-        limits.check_filter(getattr(self, "filter", None))
-        for name in ("points", "ids", "vectors"):
-            limits.check_batch(name, len(getattr(self, name, None) or ()))
-        for number, point in enumerate(getattr(self, "points", ())):
-            limits.check_metadata(f"points[{number}].metadata", point.metadata)
-
-    def cost_key(self) -> Hashable | None:
-        """Equal for requests that take about as long as each other. None if it may well be slow."""
-        return None
+        fields = vars(self)  # pydantic is slow to say that an attribute is missing
+        limits.check_filter(fields.get("filter"))
+        for name in fields.keys() & {"points", "ids", "vectors"}:
+            limits.check_batch(name, len(fields[name] or ()))
+        for number, point in enumerate(fields.get("points", ())):
+            if point.metadata is not None:
+                limits.check_metadata(f"points[{number}].metadata", point.metadata)
 
 
 class Describe(Operation):
@@ -216,8 +216,28 @@ class Query(_Nearest):
         vector = None if self.vector is None else decoded(self.vector)
         return self.shown(collection.query(vector, id=self.id, **self.options(limits)))
 
-    def cost_key(self) -> Hashable | None:
-        return self.k, self.recall, self.method, self.probes, hash(repr(self.filter)), *self.include
+    def kind(self) -> Hashable | None:
+        """Equal for queries that differ only in their vectors. None for one that stands alone."""
+        if len(filter := repr(self.filter)) > 1000 or self.vector is None or self.id is not None:
+            return None
+        return self.k, self.recall, self.method, self.probes, filter, self.encoding, *self.include
+
+    @staticmethod
+    def apply_together(
+        queries: list["Query"], collection: Collection, limits: Limits
+    ) -> list[Json]:
+        """For queries of one kind."""
+        first = queries[0]
+        if len(queries) == 1:
+            return [first.apply(collection, limits)]
+        limits.check_hits("k", first.k, len(queries), collection)
+        vectors = [decoded(each.vector or "") for each in queries]
+        return list(
+            map(
+                first.shown,
+                collection.query_batch(vectors, threads=1, **first.options(limits)).results,
+            )
+        )
 
 
 class QueryBatch(_Nearest):
@@ -268,3 +288,22 @@ class Range(_ByRadius):
             "failure_bound": found.failure_bound,
             "stats": replies.stats(found.stats),
         }
+
+
+class Clusters(Listing):
+    n: int = Field(ge=1, le=MAX_CLUSTERS, description="How many clusters.")
+    sample: int = Field(1000, ge=1, le=MAX_SAMPLE, description="How many points, drawn at random.")
+    bits: int = Field(3, ge=1, le=8, description="For each coordinate of their projections.")
+    seed: int = Field(0, ge=0, lt=2**63)
+    filter: Filter = None
+
+    def apply(self, collection: Collection, limits: Limits) -> Json:
+        options = {name: getattr(self, name) for name in ("sample", "bits", "seed", "filter")}
+        return self.shown(collection.clusters(self.n, include=self.parts(limits), **options))
+
+    def shown(self, found: ClustersResult) -> Json:
+        pairs = zip(self.listed(found.points), found.points, strict=True)
+        points = [
+            shown | {"cluster": each.cluster, "x": each.x, "y": each.y} for shown, each in pairs
+        ]
+        return {"points": points, "sizes": found.sizes}

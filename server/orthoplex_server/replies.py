@@ -63,6 +63,17 @@ class Page(Points):
     cursor: str | None = Field(description="For the next page; null on the last.")
 
 
+class ClusteredPoint(Point):
+    cluster: int
+    x: float = Field(description="Its place on the sample's two principal axes.")
+    y: float
+
+
+class Clusters(_Reply):
+    points: list[ClusteredPoint]
+    sizes: list[int] = Field(description="By cluster, largest first.")
+
+
 class Upserted(_Reply):
     upserted: int
 

@@ -59,6 +59,7 @@ _WITH_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = 
     ("POST", "/points/delete", operations.Delete, replies.Deleted, "points", "Delete points"),
     ("POST", "/points/count", operations.Count, replies.Count, "points", "Count points"),
     ("POST", "/points/scroll", operations.Scroll, replies.Page, "points", "Page through points"),
+    ("POST", "/clusters", operations.Clusters, replies.Clusters, "search", "Cluster a sample"),
     ("PATCH", "", operations.Configure, replies.CollectionInfo, "collections", "Change settings"),
 ]
 _WITHOUT_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = [

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 
 import uvicorn
+from threadpoolctl import threadpool_limits
 
 from orthoplex_index import InvalidRequestError
 from orthoplex_server.access import Access
@@ -70,6 +71,7 @@ def run(
     )
     logger.info("listening on %s://%s:%d", scheme, host, listener.getsockname()[1])
     sys.setswitchinterval(_GIL_SECONDS)
+    threadpool_limits(1)  # BLAS's threads spin on every core while they wait, and a fit uses it
     gc.freeze()  # or each full collection would walk the compiler's million objects, mid-request
     server = uvicorn.Server(config)
     # uvicorn raises the signal again once it has drained, which would make a clean stop a failure.

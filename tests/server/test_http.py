@@ -1,5 +1,7 @@
+import asyncio
 import base64
 
+import httpx
 import jsonschema
 import numpy as np
 import pytest
@@ -48,6 +50,7 @@ def test_every_reply_fits_its_openapi_schema(http, docs):
         ("post", "/query/batch"): {"vectors": [[0, 0]]},
         ("post", "/near"): vector | {"radius": 1},
         ("post", "/range"): vector | {"radius": 9},
+        ("post", "/clusters"): {"n": 2},
         ("get", "/quality"): None,
         ("post", "/optimize"): None,
         ("post", "/points/delete"): {"ids": [1]},
@@ -89,3 +92,16 @@ def test_errors_are_problems(http, docs, path, body, status, code, named):
     problem = reply.json()
     assert (reply.status_code, problem["status"], problem["code"]) == (status, status, code)
     assert named in problem["detail"]
+
+
+def test_queries_that_arrive_together_each_get_their_own_answer(http, docs):
+    def body(n):
+        return {"vector": [1, 2, 3] if n % 7 == 6 else [3, 4 + n], "k": 1 + n % 2}
+
+    async def at_once():
+        async with httpx.AsyncClient(base_url=http.base_url) as many:
+            return await asyncio.gather(*(many.post(f"{C}/query", json=body(n)) for n in range(60)))
+
+    alone = [http.post(f"{C}/query", json=body(n)).json() for n in range(60)]
+    assert [each.json() for each in asyncio.run(at_once())] == alone
+    assert (alone[5]["hits"][0]["distance"], alone[6]["code"]) == (5, "dimension_mismatch")

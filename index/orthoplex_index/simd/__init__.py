@@ -20,7 +20,15 @@ from orthoplex_index.simd.arithmetic import (
     total,
 )
 from orthoplex_index.simd.blocks import block, handle, local_block
-from orthoplex_index.simd.compile import Typed, cache_folder, inline, kernel, macro, target_digest
+from orthoplex_index.simd.compile import (
+    Typed,
+    brief,
+    cache_folder,
+    inline,
+    kernel,
+    macro,
+    target_digest,
+)
 from orthoplex_index.simd.matrix import (
     TILE,
     multiply,
@@ -70,6 +78,7 @@ __all__ = [
     "append_values",
     "as_int",
     "block",
+    "brief",
     "byte_products",
     "cache_folder",
     "convert",

@@ -81,6 +81,11 @@ def kernel(function: Function) -> Function:
     return _compiled(function, nogil=True, cache=True)
 
 
+def brief(function: Function) -> Function:
+    """A kernel that keeps the GIL: handing it to another thread would take longer than the work."""
+    return _compiled(function, cache=True)
+
+
 def inline(function: Function) -> Function:
     """Compile a step that only kernels call. It may take and return vectors."""
     return _compiled(function, forceinline=True, no_cpython_wrapper=True)

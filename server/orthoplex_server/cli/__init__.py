@@ -1,12 +1,16 @@
 """The `orthoplex` command. The engine is slow to import, so only commands that need it do."""
 
+import sys
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
 from orthoplex_server.cli.backups import backup, restore, verify
+from orthoplex_server.cli.common import printable
+from orthoplex_server.cli.inspection import info, query
 from orthoplex_server.cli.serve import serve
+from orthoplex_server.cli.transfer import export, import_file
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -14,8 +18,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (serve, backup, restore, verify):
-    app.command()(command)
+for command in (serve, import_file, export, query, info, backup, restore, verify):
+    app.command(command.__name__.removesuffix("_file"))(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -34,4 +38,14 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="orthoplex")
+    try:
+        sys.exit(app(prog_name="orthoplex", standalone_mode=False))
+    except typer.Abort:
+        sys.exit(130)
+    except Exception as error:
+        # The parser's own errors, whose class is not public. They too get one line.
+        if not hasattr(error, "format_message"):
+            raise
+        message = error.format_message()
+        print(message if "Usage:" in message else f"error: {printable(message)}", file=sys.stderr)
+        sys.exit(2)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import json
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any, NoReturn
@@ -14,6 +15,7 @@ from orthoplex_client.client import DEFAULT_URL
 from orthoplex_server.options import option
 
 Name = Annotated[str, typer.Argument(help="The collection.")]
+Filter = Annotated[str | None, typer.Option(help='Such as {"year": {"$gte": 2020}}.')]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 
 
@@ -23,7 +25,7 @@ class Connection:
     api_key: str | None = option(None, "Its key.")
 
     def client(self) -> Client:
-        return Client(self.url, self.api_key)
+        return Client(self.url, self.api_key, retries=2)
 
 
 def printable(text: str) -> str:
@@ -34,6 +36,13 @@ def printable(text: str) -> str:
 def fail(message: str) -> NoReturn:
     print(f"error: {printable(message)}", file=sys.stderr)
     raise typer.Exit(1)
+
+
+def parsed_filter(text: str | None) -> Any:
+    try:
+        return None if text is None else json.loads(text)
+    except ValueError as error:
+        fail(f"--filter is not JSON: {error}")
 
 
 def _flag(field: dataclasses.Field[Any]) -> inspect.Parameter:

@@ -1,0 +1,93 @@
+"""Kept-alive connections from the standard library, for the sync client's plain calls.
+
+httpx takes about twice as long over a call as the server does. It still carries files, the async
+client, and whatever must go through a proxy.
+"""
+
+import http.client
+import select
+import ssl
+import urllib.request
+from collections.abc import Mapping
+from contextlib import suppress
+
+import httpx
+
+
+def is_direct(url: httpx.URL) -> bool:
+    proxies = urllib.request.getproxies()
+    is_proxied = url.scheme in proxies or "all" in proxies
+    return not url.userinfo and (not is_proxied or bool(urllib.request.proxy_bypass(url.host)))
+
+
+def _has_hung_up(connection: http.client.HTTPConnection) -> bool:
+    """An idle connection has nothing else to say."""
+    if not hasattr(select, "poll"):
+        return bool(select.select([connection.sock], [], [], 0)[0])
+    waiting = select.poll()
+    waiting.register(connection.sock, select.POLLIN)
+    return bool(waiting.poll(0))
+
+
+class Connections:
+    """Any thread may use it. Failures are raised as httpx would raise them."""
+
+    def __init__(self, url: httpx.URL, verify: ssl.SSLContext | bool) -> None:
+        self._host, self._prefix = url.raw_host.decode(), url.raw_path.decode().rstrip("/")
+        self._context = httpx.create_ssl_context(verify) if url.scheme == "https" else None
+        self._port = url.port or (443 if self._context else 80)
+        self._idle: list[http.client.HTTPConnection] = []
+
+    def _take(self, timeout: float | None) -> http.client.HTTPConnection:
+        with suppress(IndexError):
+            while True:
+                connection = self._idle.pop()
+                if not _has_hung_up(connection):
+                    return connection
+                connection.close()
+        if self._context is None:
+            connection = http.client.HTTPConnection(self._host, self._port, timeout)
+        else:
+            connection = http.client.HTTPSConnection(
+                self._host, self._port, timeout=timeout, context=self._context
+            )
+        connection.connect()
+        return connection
+
+    def send(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None,
+        headers: Mapping[str, str],
+        timeout: float | None,
+        patient: bool,
+    ) -> bytes | httpx.Response:
+        """The body of a success; or else the whole reply."""
+        connection = None
+        try:
+            connection = self._take(timeout)
+            if connection.sock.gettimeout() != (wanted := None if patient else timeout):
+                connection.sock.settimeout(wanted)
+            with suppress(BrokenPipeError, ConnectionResetError):  # a refusal may come early
+                connection.request(method, self._prefix + path, body, headers)
+            reply = connection.getresponse()
+            content = reply.read()
+        except BaseException as error:
+            if connection is not None:
+                connection.close()
+            if not isinstance(error, OSError | http.client.HTTPException):
+                raise
+            kind = httpx.TimeoutException if isinstance(error, TimeoutError) else httpx.NetworkError
+            raise kind(str(error)) from error
+        if connection.sock is not None:
+            self._idle.append(connection)
+        return (
+            content
+            if 200 <= reply.status < 300
+            else httpx.Response(reply.status, headers=reply.getheaders(), content=content)
+        )
+
+    def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()

@@ -1,0 +1,232 @@
+"""`orthoplex import` and `export`."""
+
+import gzip
+import json
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from itertools import chain
+from pathlib import Path
+from typing import Annotated, BinaryIO, cast
+
+import typer
+from rich.console import Console
+from rich.progress import Progress, TextColumn
+
+from orthoplex_client import (
+    Client,
+    Collection,
+    InvalidRequestError,
+    NotFoundError,
+    OrthoplexError,
+    Point,
+)
+from orthoplex_client.files import writing
+from orthoplex_server.cli.common import (
+    AsJson,
+    Connection,
+    Filter,
+    Name,
+    command,
+    fail,
+    parsed_filter,
+    printable,
+)
+from orthoplex_server.files.reading import format_named, read_rows
+from orthoplex_server.files.source import FileError, Hints, Row, Source
+from orthoplex_server.files.writing import WRITERS
+
+File = Annotated[Path, typer.Argument(help="The file; it may be gzipped.")]
+
+_BATCH_ROWS, _BATCH_BYTES = 2000, 1 << 20
+_ITEM = re.compile(r"(?:points|vectors|ids|metadata)\[(\d+)\](?:\.\w+)?")
+
+
+def _note(message: str) -> None:
+    print(f"note: {printable(message)}", file=sys.stderr)
+
+
+def _progress() -> Progress:
+    columns = *Progress.get_default_columns(), TextColumn("{task.fields[points]:,} points")
+    return Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    )
+
+
+class Loader:
+    """Sends rows in batches. When one is bad, those before it are written, and none after."""
+
+    def __init__(self, id_prefix: str) -> None:
+        self.written = 0
+        self._id_prefix = id_prefix
+
+    def load(
+        self, collection: Collection, rows: Iterator[Row], after_batch: Callable[[], None]
+    ) -> None:
+        batch: list[Row] = []
+        size = 0
+        while True:
+            try:
+                row = next(rows, None)
+            except FileError:
+                self._send(collection, batch)
+                raise
+            if row is None:
+                return self._send(collection, batch)
+            batch.append(row)
+            size += 4 * len(row.vector) + (len(repr(row.metadata)) if row.metadata else 0)
+            if len(batch) == _BATCH_ROWS or size >= _BATCH_BYTES:
+                self._send(collection, batch)
+                batch, size = [], 0
+                after_batch()
+
+    def _send(self, collection: Collection, batch: list[Row]) -> None:
+        if not batch:
+            return
+        ids = [self._id_prefix + (row.id or str(at)) for at, row in enumerate(batch, self.written)]
+        vectors, metadata = [row.vector for row in batch], [row.metadata for row in batch]
+        try:
+            collection.upsert(ids, vectors, metadata, batch_size=len(batch))
+        except InvalidRequestError as error:
+            if not (item := _ITEM.search(error.detail)):
+                raise
+            self._send(collection, batch[: int(item[1])])
+            part = next(each for each in ("vector", "metadata", "id") if each in item[0])
+            raise FileError(
+                error.detail.replace(item[0], f"its {part}"), batch[int(item[1])].place
+            ) from None
+        self.written += len(batch)
+
+
+def _target(
+    client: Client, name: str, first: Row, metric: str | None, stated: str | None
+) -> Collection:
+    try:
+        collection = client.collection(name)
+    except NotFoundError:
+        return client.create_collection(name, len(first.vector), metric or stated or "cosine")
+    if metric not in (None, collection.metric):
+        fail(f"the collection {name!r} exists with the metric {collection.metric}, not {metric}")
+    if first.id is None and collection.count():
+        _note(
+            "rows are numbered from 0, and replace points with those ids; --id-prefix "
+            "keeps them apart"
+        )
+    return collection
+
+
+@command
+def import_file(
+    name: Name,
+    file: File,
+    metric: Annotated[
+        str | None, typer.Option(help="Of a new collection; the file's own, or cosine.")
+    ] = None,
+    id_prefix: Annotated[str, typer.Option(help="Goes before every id.")] = "",
+    as_json: AsJson = False,
+    *,
+    hints: Hints,
+    connection: Connection,
+) -> None:
+    """Load a file of vectors, creating the collection if need be."""
+    loader = Loader(id_prefix)
+    try:
+        source = Source(file, hints, _note)
+        if (first := next(rows := read_rows(source), None)) is None:
+            raise FileError("it holds no vectors")
+        with connection.client() as client, _progress() as progress:
+            collection, task = (
+                _target(client, name, first, metric, source.metric),
+                progress.add_task("importing", total=1, points=0),
+            )
+            loader.load(
+                collection,
+                chain([first], rows),
+                lambda: progress.update(task, completed=source.fraction(), points=loader.written),
+            )
+            count = int(collection.count())
+    except (FileError, OrthoplexError) as error:
+        if isinstance(error, OrthoplexError) and not loader.written:
+            raise
+        written = (
+            f"The {loader.written:,} rows before that were" if loader.written else "Nothing was"
+        )
+        fail(f"{file}: {error}. {written} written.")
+    if as_json:
+        print(
+            json.dumps(
+                {
+                    "collection": name,
+                    "imported": loader.written,
+                    "count": count,
+                    "dim": collection.dim,
+                    "metric": collection.metric,
+                }
+            )
+        )
+    else:
+        print(
+            f"imported {loader.written:,} rows; {name} holds {count:,} points "
+            f"({collection.dim} dimensions, {collection.metric})"
+        )
+
+
+@command
+def export(
+    name: Name,
+    file: File,
+    format: Annotated[
+        str | None, typer.Option(help="jsonl, csv, tsv or parquet; by default, the suffix.")
+    ] = None,
+    filter: Filter = None,
+    as_json: AsJson = False,
+    *,
+    connection: Connection,
+) -> None:
+    """Write a collection's points to a file that `import` reads back exactly."""
+    if (write := WRITERS.get(format_named(file, format))) is None:
+        fail(
+            f"export writes {', '.join(WRITERS)}: give the file one of those suffixes, or --format"
+        )
+    chosen, exported = parsed_filter(filter), 0
+    with connection.client() as client, _progress() as progress:
+        collection = client.collection(name)
+        task = progress.add_task("exporting", total=collection.count(chosen), points=0)
+
+        def pages() -> Iterator[list[Point]]:
+            nonlocal exported
+            cursor, limit = None, min(_BATCH_ROWS, 4 * _BATCH_BYTES // (4 * collection.dim))
+            while True:
+                try:
+                    page = collection.scroll(
+                        chosen, limit=limit, cursor=cursor, include=["metadata", "vector"]
+                    )
+                except InvalidRequestError as error:
+                    if error.code != "limit_exceeded" or limit == 1:
+                        raise
+                    limit //= 2
+                    continue
+                exported += len(page.points)
+                progress.update(task, completed=exported, points=exported)
+                yield page.points
+                if (cursor := page.cursor) is None:
+                    return
+
+        try:
+            with (
+                writing(file) as raw,
+                gzip.GzipFile("", "wb", 4, raw)
+                if file.suffix == ".gz"
+                else nullcontext(raw) as target,
+            ):
+                write(pages(), cast(BinaryIO, target), collection.metric)
+        except FileError as error:
+            fail(str(error))
+    if as_json:
+        print(json.dumps({"collection": name, "exported": exported, "metric": collection.metric}))
+    else:
+        print(
+            f"exported {exported:,} points to {printable(str(file))}; its metric is "
+            f"{collection.metric}"
+        )

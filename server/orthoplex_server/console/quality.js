@@ -1,0 +1,83 @@
+// The calibration curve, audited recall and drift.
+
+import { call } from "./api.js";
+import { card, count, html, note, svg } from "./dom.js";
+
+const [WIDTH, LEFT, RIGHT] = [460, 56, 444];
+const REFIT_DRIFT = 0.3;
+
+const scale = (low, high, from, to) => (value) => from + ((value - low) / (high - low || 1)) * (to - from);
+const percent = (share) => `${(100 * share).toFixed(1)}%`;
+const label = (x, y, text, anchor = "middle") => svg("text", { x, y, "text-anchor": anchor }, text);
+const line = (kind, x1, y1, x2, y2) => svg("line", { class: kind, x1, y1, x2, y2 });
+const chart = (height, title, ...parts) =>
+  svg("svg", { viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": title }, ...parts);
+
+function curve(points, target) {
+  const x = scale(Math.log(points[0].probes), Math.log(points.at(-1).probes), LEFT, RIGHT);
+  const y = scale(0, 1, 250, 12);
+  const places = points.map((point) => [x(Math.log(point.probes)), y(point.recall)]);
+  return chart(
+    290,
+    "Recall against probes",
+    [0, 0.25, 0.5, 0.75, 1].flatMap((at) => [line("grid", LEFT, y(at), RIGHT, y(at)), label(LEFT - 8, y(at) + 4, `${100 * at}%`, "end")]),
+    points.flatMap((point, at) => (at % 4 ? [] : label(places[at][0], 267, count(Math.round(point.probes))))),
+    label((LEFT + RIGHT) / 2, 285, "probes"),
+    line("goal", LEFT, y(target), RIGHT, y(target)),
+    label(LEFT + 4, y(target) + 13, "target", "start"),
+    svg("polyline", { class: "curve", points: places.join(" ") }),
+    places.map(([cx, cy], at) =>
+      svg("circle", { class: "mark", cx, cy, r: 3 }, svg("title", {}, `${percent(points[at].recall)} at ${Math.round(points[at].probes)} probes`)),
+    ),
+  );
+}
+
+function audited(audit, effort) {
+  if (!audit) return [note("No live queries have been audited yet. Run a few searches.")];
+  const least = Math.floor(Math.min(audit.low, audit.asked) * 20 - 0.5) / 20;
+  const x = scale(least, 1, LEFT, RIGHT);
+  return [
+    note(
+      `${percent(audit.recall)} (${percent(audit.low)} to ${percent(audit.high)}) on ${count(audit.queries)} ` +
+        `live queries, rerun exactly. Effort is ${effort.toFixed(1)} × the calibrated.`,
+    ),
+    chart(
+      70,
+      "Audited recall",
+      line("grid", LEFT, 34, RIGHT, 34),
+      svg("rect", { class: "band", x: x(audit.low), y: 25, width: x(audit.high) - x(audit.low), height: 18, rx: 4 }),
+      svg("circle", { class: "mark", cx: x(audit.recall), cy: 34, r: 5 }),
+      line("goal", x(audit.asked), 16, x(audit.asked), 50),
+      label(x(audit.asked), 11, "asked"),
+      [least, (least + 1) / 2, 1].map((at) => label(x(at), 64, percent(at), at === 1 ? "end" : "middle")),
+    ),
+  ];
+}
+
+function drifts(drift) {
+  const x = scale(0, Math.max(1, drift.inserts, drift.queries), LEFT, RIGHT - 40);
+  const bar = ([name, value], at) => [
+    label(LEFT - 8, 36 + 26 * at, name, "end"),
+    svg("rect", { class: "mark", x: LEFT, y: 25 + 26 * at, width: x(value) - LEFT + 1, height: 14, rx: 2 }),
+    label(x(value) + 7, 36 + 26 * at, value === null ? "too few yet" : value.toFixed(2), "start"),
+  ];
+  const refit = x(REFIT_DRIFT);
+  return chart(76, "Drift", Object.entries(drift).flatMap(bar), line("goal", refit, 16, refit, 72), label(refit, 11, "large"));
+}
+
+export async function quality({ name, target_recall }) {
+  const found = await call(`/${name}/quality`);
+  if (!found.calibration.length) return card(note("This collection has no index yet, so every answer is exact."));
+  const titled = (title, ...parts) => card(html("h3", {}, title), ...parts);
+  return html(
+    "div",
+    { class: "cards" },
+    titled("Recall curve", note("What the tables find of stored points' ten nearest, at least."), curve(found.calibration, target_recall)),
+    html(
+      "div",
+      {},
+      titled("Audited recall", ...audited(found.audit, found.effort)),
+      titled("Drift", note("Rényi divergence from the data that the index was fitted to."), drifts(found.drift)),
+    ),
+  );
+}

@@ -1,0 +1,122 @@
+"""Decides where a request runs: on the event loop, in a pool, or in a batch with others like it."""
+
+import asyncio
+import os
+import time
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from orthoplex_index import Collection, InvalidRequestError
+from orthoplex_server.limits import Limits, overloaded
+from orthoplex_server.operations import Operation, Optimize, Query
+from orthoplex_server.replies import Json
+
+Result = TypeVar("Result")
+Waiting = tuple[Query, asyncio.Future[Json]]
+
+_QUICK_SECONDS = 0.001
+_REMEMBERED_KEYS = 4096
+_TOGETHER = 8  # few enough that the loop parses the next batch while a thread searches this one
+_HEAVY_WRITE_SECONDS = 0.002
+_COURTESY = 4  # a heavy write that delayed queries is answered after this many times its work
+
+
+class Dispatcher:
+    """A hop to a thread costs more than a search, so a kind of query that was quick last time runs
+    on the loop; or, if several arrive at once, they share one hop. All else runs in a pool. Reads
+    have their own, which no write can fill.
+    """
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self.readers = ThreadPoolExecutor(4, "orthoplex-read")
+        self._batchers = ThreadPoolExecutor(max((os.cpu_count() or 1) - 1, 1), "orthoplex-batch")
+        self.writers = ThreadPoolExecutor(4, "orthoplex-write")
+        self.chores = ThreadPoolExecutor(2, "orthoplex-chore")
+        self._queued = self._queries = self._batches_running = 0
+        self._quick: set[Hashable] = set()
+        self._waiting: dict[Hashable, list[Waiting]] = {}
+
+    async def in_pool(
+        self, pool: ThreadPoolExecutor, work: Callable[..., Result], *args: Any
+    ) -> Result:
+        if self._queued >= self._limits.max_queued:
+            raise overloaded(f"{self._queued} requests are waiting", "max_queued")
+        self._queued += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(pool, work, *args)
+        finally:
+            self._queued -= 1
+
+    async def run(self, collection: Collection, operation: Operation) -> Json:
+        if isinstance(operation, Optimize):
+            return await self.in_pool(self.chores, operation.apply, collection, self._limits)
+        if operation.writes:
+            return await self._write(collection, operation)
+        self._queries += 1
+        if not isinstance(operation, Query) or (kind := operation.kind()) is None:
+            return await self.in_pool(self.readers, operation.apply, collection, self._limits)
+        if (key := (id(collection), kind)) not in self._quick:
+            return (await self.in_pool(self.readers, self._answer, key, collection, [operation]))[0]
+        loop = asyncio.get_running_loop()
+        if (waiting := self._waiting.get(key)) is None or len(waiting) == _TOGETHER:
+            waiting = self._waiting[key] = []
+            loop.call_soon(self._flush, key, collection, waiting)
+        waiting.append((operation, reply := loop.create_future()))
+        try:
+            return await reply
+        except InvalidRequestError:  # perhaps another's fault: alone, each gets its own answer
+            return await self.in_pool(self.readers, operation.apply, collection, self._limits)
+
+    async def _write(self, collection: Collection, operation: Operation) -> Json:
+        """Parsing holds the GIL, so a bulk load is paced while queries are being served."""
+
+        def write() -> tuple[Json, float]:
+            started = time.thread_time()
+            return operation.apply(collection, self._limits), time.thread_time() - started
+
+        queries = self._queries
+        reply, seconds = await self.in_pool(self.writers, write)
+        if seconds > _HEAVY_WRITE_SECONDS and self._queries - queries > 2:
+            await asyncio.sleep(min(_COURTESY * seconds, 1))
+        return reply
+
+    def _answer(self, key: Hashable, collection: Collection, queries: list[Query]) -> list[Json]:
+        started = time.thread_time()  # not the clock: waiting for the GIL is no fault of a query
+        replies = Query.apply_together(queries, collection, self._limits)
+        if time.thread_time() - started > _QUICK_SECONDS * len(queries):
+            self._quick.discard(key)
+        elif key not in self._quick:
+            if len(self._quick) >= _REMEMBERED_KEYS:
+                self._quick.clear()
+            self._quick.add(key)
+        return replies
+
+    def _flush(self, key: Hashable, collection: Collection, waiting: list[Waiting]) -> None:
+        if self._waiting.get(key) is waiting:
+            del self._waiting[key]
+        queries = [query for query, _ in waiting]
+        if len(queries) == 1 or self._batches_running >= self._limits.max_queued // _TOGETHER:
+            return _settle(waiting, lambda: self._answer(key, collection, queries))
+
+        def finish(batch: asyncio.Future[list[Json]]) -> None:
+            self._batches_running -= 1
+            _settle(waiting, batch.result)
+
+        self._batches_running += 1
+        loop = asyncio.get_running_loop()
+        return loop.run_in_executor(
+            self._batchers, self._answer, key, collection, queries
+        ).add_done_callback(finish)
+
+
+def _settle(waiting: list[Waiting], answer: Callable[[], list[Json]]) -> None:
+    try:
+        for (_, future), reply in zip(waiting, answer(), strict=True):
+            if not future.done():
+                future.set_result(reply)
+    except Exception as error:
+        for _, future in waiting:
+            if not future.done():
+                future.set_exception(error)

@@ -1,0 +1,1 @@
+"""Users' files of vectors: reading them as they really are saved, and writing them."""

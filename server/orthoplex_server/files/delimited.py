@@ -1,0 +1,146 @@
+"""CSV and TSV, as spreadsheets and data frames save them."""
+
+import csv
+import io
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from orthoplex_server.files import values
+from orthoplex_server.files.layout import Layout, NoVectorError, find_layout, names_in
+from orthoplex_server.files.source import FileError, Row, Source
+
+EXPORTED_HEADER = ["id", "vector", "metadata"]
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 30  # rows
+_START = 1 << 22  # characters in which to look for it
+
+Record = tuple[int, list[str]]  # the line on which it starts, and its cells
+
+
+@dataclass(frozen=True)
+class Table:
+    delimiter: str
+    header_line: int
+    header: list[str]
+    layout: Layout
+
+
+def _records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
+    csv.field_size_limit(min(sys.maxsize, 1 << 26))
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise FileError(f"{error}; is a quote left open?", f"line {line}") from None
+
+
+def _without_header(source: Source, delimiter: str, line: int, cells: list[str]) -> Table | None:
+    """A row of numbers, perhaps after an id."""
+    are_numbers = [
+        values.is_number(cell if delimiter == "," else cell.replace(",", ".")) for cell in cells
+    ]
+    if len(cells) < 2 or not all(are_numbers[1:]):
+        return None
+    are_whole = [cell.strip().isdigit() for cell in cells]
+    if are_whole[0] and not any(are_whole[1:]) and source.hints.id_column not in ("1", "none"):
+        cause = "with no header, the first column may be ids or values; give --id-column 1 or none"
+        raise FileError(cause, f"line {line}")
+    has_id = not are_numbers[0] or source.hints.id_column == "1"
+    layout = Layout(0 if has_id else None, list(range(has_id, len(cells))), True, {})
+    return Table(delimiter, line - 1, [""] * len(cells), layout)
+
+
+def _find_table(source: Source) -> Table:
+    hints = source.hints
+    with source.text() as text:
+        start = text.read(_START)
+    given = "\t" if hints.delimiter in ("tab", "\\t") else hints.delimiter
+    if given is not None and len(given) != 1:
+        raise FileError("--delimiter must be one character, or 'tab'")
+    options = []
+    for delimiter in given or _DELIMITERS:
+        records = list(
+            islice(
+                _records(io.StringIO(start, newline=""), delimiter),
+                (hints.header_line or 0) + _HEADER_WITHIN,
+            )
+        )
+        for (line, cells), (_, following) in zip(records, [*records[1:], (0, [])], strict=False):
+            options.append((line, -len(cells), delimiter, cells, following))
+    complaint: tuple[int, FileError] = 0, FileError("it holds no rows")
+    for line, _, delimiter, cells, following in sorted(options):
+        if hints.header_line and line != hints.header_line:
+            continue
+        # Under a header that names no vector, a row of numbers is not the start of the table.
+        if 1 < len(cells) <= complaint[0] and all(map(values.is_number, cells[1:])):
+            break
+        try:
+            if hints.header_line != 0:
+                return Table(delimiter, line, cells, find_layout(cells, hints, following))
+        except NoVectorError as error:
+            if len(cells) > complaint[0] and not any(map(values.is_number, cells)):
+                complaint = len(cells), FileError(str(error), f"line {line}")
+        except FileError as error:
+            raise FileError(str(error), f"line {line}") from None
+        if table := _without_header(source, delimiter, line, cells):
+            return table
+    raise complaint[1]
+
+
+def _body(source: Source, table: Table) -> Iterator[Record]:
+    with source.text() as text:
+        for line, cells in _records(text, table.delimiter):
+            if line > table.header_line and cells != table.header:  # files joined end to end
+                yield line, cells
+
+
+def _column_kinds(source: Source, table: Table) -> dict[int, str]:
+    """From the whole file, so that a title such as 1984 is text like the others."""
+    texts = names_in(source.hints.text_columns)
+    kinds = [kind for kind in values.KINDS if kind != "comma" or table.delimiter != ","]
+    possible = {
+        at: ["text"] if name.casefold() in texts else kinds
+        for at, name in table.layout.metadata.items()
+    }
+    for _, cells in _body(source, table) if possible else ():
+        for at, left in possible.items():
+            if at < len(cells) and (cell := cells[at].strip()):
+                possible[at] = [kind for kind in left if values.KINDS[kind][0](cell)]
+        if all(len(left) == 1 for left in possible.values()):
+            break
+    return {at: left[0] for at, left in possible.items()}
+
+
+def _typed(cell: str, kind: str) -> Any:
+    if not (cell := cell.strip()):
+        return None
+    return values.KINDS[kind][1](cell)
+
+
+def read_delimited(source: Source) -> Iterator[Row]:
+    table = _find_table(source)
+    layout, kinds = table.layout, _column_kinds(source, table)
+    named = [at for at, name in enumerate(table.header) if name.strip()]
+    width = max(named, default=len(table.header) - 1) + 1
+    for line, texts in _body(source, table):
+        if any(cell.strip() for cell in texts[width:]) or len(texts) <= max(layout.vector):
+            cause = (
+                f"it has {len(texts)} columns, not {width}; is a vector unquoted, or of another "
+                "length?"
+            )
+            raise FileError(cause, f"line {line}")
+        cells: list[Any] = texts + [""] * (len(table.header) - len(texts))
+        for at, kind in kinds.items():
+            cells[at] = _typed(cells[at], kind)
+        if layout.id is not None:  # an export's ids are exact, to the last space
+            id = cells[layout.id]
+            cells[layout.id] = values.unescaped(
+                id if table.header == EXPORTED_HEADER else id.strip()
+            )
+        yield layout.row(f"line {line}", cells, decimal_comma=table.delimiter != ",")

@@ -1,0 +1,130 @@
+"""Which column is the id, which the vector, and what the others are called as metadata."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from orthoplex_server.files import values
+from orthoplex_server.files.source import FileError, Hints, Row
+
+_VECTOR_NAMES = ("vector", "embedding", "values", "vectors", "embeddings")
+_UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__")
+_NUMBERED = re.compile(r"(.*?)[ _.\-\[]?(\d{1,5})\]?", re.ASCII)
+
+
+class NoVectorError(FileError):
+    pass
+
+
+def names_in(text: str) -> list[str]:
+    return [each.strip().casefold() for each in text.split(",") if each.strip()]
+
+
+@dataclass(frozen=True)
+class Layout:
+    id: int | None
+    vector: list[int]  # one column that holds it whole, or one for each value
+    is_numbered: bool
+    metadata: dict[int, str]
+
+    def row(self, place: str, cells: Sequence[Any], decimal_comma: bool = False) -> Row:
+        try:
+            parts = [cells[at] for at in self.vector]
+            if not self.is_numbered:
+                vector = values.vector(parts[0])
+            else:
+                vector = (
+                    values.numbers(parts, decimal_comma)
+                    if isinstance(parts[0], str)
+                    else values.vector(parts)
+                )
+            id = None if self.id is None else values.point_id(cells[self.id])
+        except ValueError as error:
+            raise FileError(str(error), place) from None
+        fields = {name: cells[at] for at, name in self.metadata.items() if cells[at] is not None}
+        # An object under the name `metadata` is the metadata itself, as an export writes it.
+        if not isinstance(inner := fields.get("metadata"), dict):
+            return Row(place, id, vector, fields or None)
+        del fields["metadata"]
+        if shared := fields.keys() & inner.keys():
+            raise FileError(
+                f"{shared.pop()!r} is both a column and a key of its metadata; choose with "
+                "--metadata-columns",
+                place,
+            )
+        return Row(place, id, vector, inner | fields)
+
+
+def _find(names: list[str], wanted: Sequence[str], flag: str) -> int | None:
+    found = [at for at, name in enumerate(names) if name in wanted]
+    if len(found) > 1:
+        raise FileError(
+            f"{names[found[0]]!r} and {names[found[1]]!r} could both be meant; name one with {flag}"
+        )
+    return found[0] if found else None
+
+
+def _numbered(names: list[str], prefix: str | None) -> list[int]:
+    """The longest run of columns such as d0, d1, d2, in the order of their numbers."""
+    groups = defaultdict(list)
+    for at, name in enumerate(names):
+        if (match := _NUMBERED.fullmatch(name)) and not _UNNAMED.fullmatch(name):
+            groups[match[1]].append((int(match[2]), at))
+    runs = [
+        sorted(each)
+        for name, each in groups.items()
+        if prefix is None or name == prefix.rstrip(" _.-")
+    ]
+    runs = sorted(
+        (each for each in runs if len(each) > 1 and each[0][0] <= 1), key=len, reverse=True
+    )
+    if len(runs) > 1 and len(runs[0]) == len(runs[1]):
+        raise FileError(
+            "two runs of numbered columns could be the vector; name a prefix with --vector-column"
+        )
+    for expected, (number, at) in enumerate(runs[0], runs[0][0][0]) if runs else ():
+        if number != expected:
+            raise NoVectorError(f"the numbered columns skip or repeat a number at {names[at]!r}")
+    return [at for _, at in runs[0]] if runs else []
+
+
+def find_layout(header: Sequence[str], hints: Hints, first: Sequence[Any] = ()) -> Layout:
+    """`first` is the first row, which tells an unnamed column of ids from one of row numbers."""
+    given = [each.strip() for each in header]
+    names, listed = [each.casefold() for each in given], ", ".join(map(repr, given[:12]))[:300]
+    asked = hints.vector_column and hints.vector_column.strip().casefold()
+    whole = _find(names, [asked] if asked else _VECTOR_NAMES, "--vector-column")
+    if not (vector := [whole] if whole is not None else _numbered(names, asked)):
+        raise NoVectorError(
+            f"found no vector among the columns {listed}; name it with --vector-column"
+        )
+
+    wanted_id = (hints.id_column or "id").strip().casefold()
+    id = _find(names, [wanted_id], "--id-column")
+    if id is None and hints.id_column and wanted_id != "none":
+        raise FileError(f"there is no column {hints.id_column!r} among {listed}")
+    unnamed = [at for at, name in enumerate(names) if _UNNAMED.fullmatch(name)]
+    if id is None and not hints.id_column and unnamed and unnamed[0] < len(first):
+        label = str(first[unnamed[0]]).strip()
+        id = unnamed[0] if label and not values.KINDS["integer"][0](label) else None
+
+    # A header whose ID or Vector has capitals was styled so, and the other names with it.
+    is_styled = not hints.keep_case and any(
+        given[at] != names[at] for at in (id, whole) if at is not None
+    )
+    kept = None if hints.metadata_columns is None else names_in(hints.metadata_columns)
+    if missing := [name for name in kept or () if name not in names]:
+        raise FileError(f"there is no column {missing[0]!r} among {listed}")
+    taken = {id, *vector, *unnamed}
+    metadata = {
+        at: name.lower()
+        if is_styled and name in (name.upper(), name.title(), name.capitalize())
+        else name
+        for at, name in enumerate(given)
+        if at not in taken and (kept is None or names[at] in kept)
+    }
+    if len(set(metadata.values())) < len(metadata):
+        raise FileError(f"two columns have one name among {listed}; rename one")
+    return Layout(id, vector, whole is None, metadata)

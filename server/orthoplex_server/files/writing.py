@@ -1,0 +1,64 @@
+"""Exports. Each format keeps ids, vectors and metadata exactly, and `import` reads it back."""
+
+import csv
+import io
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import BinaryIO
+
+import orjson
+
+from orthoplex_client import Point
+from orthoplex_server.files.delimited import EXPORTED_HEADER
+from orthoplex_server.files.source import needed
+from orthoplex_server.files.values import escaped
+
+Pages = Iterable[list[Point]]
+
+_dumps = partial(orjson.dumps, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _metadata_text(point: Point) -> str | None:
+    return None if point.metadata is None else _dumps(point.metadata).decode()
+
+
+def write_json_lines(pages: Pages, target: BinaryIO, metric: str) -> None:
+    for page in pages:
+        records = (
+            {"id": each.id, "vector": each.vector, "metadata": each.metadata} for each in page
+        )
+        target.write(b"".join(_dumps(record) + b"\n" for record in records))
+
+
+def write_delimited(delimiter: str, pages: Pages, target: BinaryIO, metric: str) -> None:
+    """Only an id can start like a formula: the other cells start with a bracket."""
+    text = io.TextIOWrapper(target, "utf-8", newline="")
+    text.write(delimiter.join(EXPORTED_HEADER) + "\r\n")
+    writer = csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_ALL)
+    for page in pages:
+        writer.writerows(
+            (escaped(each.id), _dumps(each.vector).decode(), _metadata_text(each)) for each in page
+        )
+    text.detach()
+
+
+def write_parquet(pages: Pages, target: BinaryIO, metric: str) -> None:
+    parquet, arrow = needed("pyarrow.parquet", "Parquet"), needed("pyarrow", "Parquet")
+    kinds = arrow.string(), arrow.list_(arrow.float32()), arrow.string()
+    schema = arrow.schema(zip(EXPORTED_HEADER, kinds, strict=True), {"orthoplex.metric": metric})
+    with parquet.ParquetWriter(target, schema) as writer:
+        for page in pages:
+            columns = (
+                [each.id for each in page],
+                [each.vector for each in page],
+                list(map(_metadata_text, page)),
+            )
+            writer.write_batch(arrow.record_batch(list(columns), schema=schema))
+
+
+WRITERS: dict[str, Callable[[Pages, BinaryIO, str], None]] = {
+    "jsonl": write_json_lines,
+    "csv": partial(write_delimited, ","),
+    "tsv": partial(write_delimited, "\t"),
+    "parquet": write_parquet,
+}

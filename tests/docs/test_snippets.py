@@ -1,0 +1,68 @@
+"""The README's and the manual's code, and the examples, run as written."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from orthoplex_client.client import DEFAULT_URL
+from tests.support.servers import Server, clean_environment
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "ARCHITECTURE.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def run(command, folder, **env):
+    done = subprocess.run(
+        command, cwd=folder, env=clean_environment(**env), capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_readme(tmp_path):
+    """All but installing and starting, against a server on a free port."""
+    (commands,) = [each for each in blocks(PAGES[0], "sh") if "orthoplex import" in each]
+    with Server(tmp_path) as server:
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        assert "holds 10,000 points" in run(
+            ["bash", "-ec", commands], tmp_path, PATH=path, ORTHOPLEX_URL=server.url
+        )
+        for code in blocks(PAGES[0], "python"):
+            assert run([sys.executable, "-c", code.replace(DEFAULT_URL, server.url)], tmp_path)
+
+
+@pytest.mark.parametrize(
+    "page", [each for each in PAGES[1:] if blocks(each, "python")], ids=lambda page: page.name
+)
+def test_the_manual(page, tmp_path):
+    run([sys.executable, "-c", "\n".join(blocks(page, "python"))], tmp_path)
+
+
+def test_links_lead_somewhere():
+    links = [
+        page.parent / each
+        for page in PAGES
+        for each in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
+    ]
+    assert links and [each for each in links if not each.exists()] == []
+
+
+def test_searching_by_meaning(tmp_path):
+    everywhere, filtered = run(
+        [sys.executable, ROOT / "examples/search_by_meaning.py"], tmp_path
+    ).split("in pathlib alone")
+    assert "shutil.rmtree" in everywhere and filtered.count("pathlib.") == 4
+
+
+def test_mapping_between_models(tmp_path):
+    output = run([sys.executable, ROOT / "examples/map_between_models.py"], tmp_path)
+    assert 1 < float(re.search(r"residual: ([\d.]+)", output)[1]) <= 1.25
+    assert int(re.search(r"(\d+)%", output)[1]) > 30
