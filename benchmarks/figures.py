@@ -66,7 +66,7 @@ def _by_dimension(out: Path, rng: np.random.Generator) -> None:
         limit = distance**2 / (4 - distance**2)
         for name, family in list(SCHEMES.items())[:2]:
             found = [
-                collision_probability(family, Shape(dim, 16, dim), distance, rng, 1)
+                collision_probability(family, Shape(dim, 16, dim), distance, rng, 3)
                 for dim in dims.tolist()
             ]
             excess = -np.log(found) / np.log(dims) - limit

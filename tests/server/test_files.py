@@ -89,7 +89,7 @@ VARIANTS = {
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_csv_variants(read, variant):
     assert read("books.csv", VARIANTS[variant]) == EXPECTED
-    assert bool(read.notes) == (variant == "Windows-1252")
+    assert any("Windows-1252" in note for note in read.notes) == (variant == "Windows-1252")
 
 
 def test_json_lines_and_parquet(read):
@@ -147,6 +147,15 @@ def test_word_vectors(read):
     assert read("glove.6B.txt", text) == read("wiki.vec", "5 2\r\n" + text) == expected
 
 
+def test_gaps_among_numbers_and_numbers_that_stay_text(read):
+    found = read("a.csv", 'vector,n,code,price\n[1],NaN,NA,"1,234.5"\n[1],2,DE,7\n')
+    assert [each[2] for each in found] == [
+        {"code": "NA", "price": "1,234.5"},
+        {"n": 2, "code": "DE", "price": "7"},
+    ]
+    assert read.notes == ["the column 'price' is kept as text, for '1,234.5' on line 2"]
+
+
 def test_flags_override_each_guess(read):
     text = "x|y\nsku|vector|Other|n|m\nб1|[1]|[2]|3|4\n".encode("cp1251")
     hints = {
@@ -179,6 +188,7 @@ def test_flags_override_each_guess(read):
         ("a.csv", "d0,d1,d3\n1,2,3\n", "line 1: .*skip"),
         ("a.csv", "7,0.5,1.5\n", "line 1: .*--id-column"),
         ("a.csv", "id,vector\né,[1]\n".encode() + b"\xe9,[2]\n", "line 3: .*--encoding"),
+        ("a.csv", "id,vector\nслово,[1]\n".encode("cp1251"), "line 2: .*--encoding"),
         ("a.csv", "", "no rows"),
         ("a.jsonl", '{"vector":[1]}\n{"vector":[1\n', "line 2: .*JSON"),
         ("a.jsonl", '{"id":1,"vector":[1]}\n{"vector":[1]}\n', "line 2: some lines have an id"),

@@ -22,7 +22,7 @@ from orthoplex_index.tuning.ladder import TRIAL_QUERIES, Ladder
 from orthoplex_index.tuning.table_choice import TRIAL_RECALL, descend, polytope_dim_for
 
 _REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
-_FEWER_AXES_PENALTY = 0.08  # in a small copy strangers are sparse, which flatters few axes
+_FEWER_AXES_PENALTY = 0.22  # in a small copy strangers are sparse, which flatters few axes
 _WHITENINGS = (0.0, 0.12, 0.25)
 _FLAT = 3.0  # a ratio of variances below which whitening changes nothing that a trial could see
 _TABLES, _SPILL = 16, 3

@@ -18,6 +18,7 @@ from orthoplex_index.tuning.examples import Examples
 MAX_CHOSEN_DIM = 1024
 _QUERIES = 48
 _NEIGHBOURS = 32
+_REACH = 3.0  # errors; wider than a search goes, as strangers err more than these neighbours
 
 
 class SketchTrial:
@@ -49,7 +50,7 @@ class SketchTrial:
         ):
             weights = prepare_query(sketcher, query, gain, values, codes)
             estimate(sketcher.bits, records, rows, codes, weights, estimates)
-            reach = truth[9] + 2.2 * np.std(truth[: len(rows)] - estimates[: len(rows)])
+            reach = truth[9] + _REACH * np.std(truth[: len(rows)] - estimates[: len(rows)])
             within = np.searchsorted(truth, reach)
             # Past the neighbours that are known, suppose that their number grows as a square.
             beyond = (reach - truth[9]) / max(truth[-1] - truth[9], 1e-30)

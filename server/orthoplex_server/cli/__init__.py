@@ -1,5 +1,6 @@
 """The `orthoplex` command. The engine is slow to import, so only commands that need it do."""
 
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -38,6 +39,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack a user's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(app(prog_name="orthoplex", standalone_mode=False))
     except typer.Abort:

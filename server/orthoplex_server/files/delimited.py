@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from orthoplex_server.files.source import FileError, Row, Source
 
 EXPORTED_HEADER = ["id", "vector", "metadata"]
 _DELIMITERS = ",;\t|"
+_AMOUNT = re.compile(r"[-$€£]?\d+[., ]\d[\d., ]*%?")  # a number in a form that would be a guess
 _HEADER_WITHIN = 30  # rows
 _START = 1 << 22  # characters in which to look for it
 
@@ -108,17 +110,25 @@ def _column_kinds(source: Source, table: Table) -> dict[int, str]:
         at: ["text"] if name.casefold() in texts else kinds
         for at, name in table.layout.metadata.items()
     }
-    for _, cells in _body(source, table) if possible else ():
+    has_values: set[int] = set()
+    for line, cells in _body(source, table) if possible else ():
         for at, left in possible.items():
-            if at < len(cells) and (cell := cells[at].strip()):
+            if at < len(cells) and (cell := cells[at].strip()) and cell.lower() not in values.GAPS:
                 possible[at] = [kind for kind in left if values.KINDS[kind][0](cell)]
+                was_numeric = at in has_values and left != ["text"]
+                if possible[at] == ["text"] != left and (was_numeric or _AMOUNT.fullmatch(cell)):
+                    name = table.layout.metadata[at]
+                    source.note(
+                        f"the column {name!r} is kept as text, for {cell[:30]!r} on line {line}"
+                    )
+                has_values.add(at)
         if all(len(left) == 1 for left in possible.values()):
             break
-    return {at: left[0] for at, left in possible.items()}
+    return {at: left[0] if at in has_values else "text" for at, left in possible.items()}
 
 
 def _typed(cell: str, kind: str) -> Any:
-    if not (cell := cell.strip()):
+    if not (cell := cell.strip()) or (kind != "text" and cell.lower() in values.GAPS):
         return None
     return values.KINDS[kind][1](cell)
 

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import importlib
 import io
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ import numpy as np
 
 from orthoplex_server.options import option
 
+_NOT_WESTERN = re.compile(rb"[\xc0-\xff]{4}")  # four accented letters in a row
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -133,9 +135,13 @@ class Source:
                     has_utf8 |= not line.decode().isascii()
                 except UnicodeDecodeError:
                     first_bad = first_bad or number
+                    has_utf8 |= not line.decode(errors="ignore").isascii()
+                    if _NOT_WESTERN.search(line):
+                        cause = "it is neither UTF-8 nor Western text; name its --encoding"
+                        raise FileError(cause, f"line {number}") from None
         if first_bad and has_utf8:
             raise FileError(
-                "it is not UTF-8, though other lines are; mend it, or name an --encoding",
+                "it is not UTF-8, though other parts are; mend it, or name an --encoding",
                 f"line {first_bad}",
             )
         if first_bad:

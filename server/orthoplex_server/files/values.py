@@ -19,6 +19,7 @@ _NUMBERS = {
     "point": re.compile(_DECIMAL % r"\.", re.ASCII),
     "comma": re.compile(_DECIMAL % ",", re.ASCII),
 }
+GAPS = {"nan", "na", "n/a", "#n/a", "null", "none", "<na>"}  # among numbers, these mean no value
 _TRUTHS = {"true": True, "false": False}
 
 # A spreadsheet takes a cell that starts so for a formula. An apostrophe makes it text.
