@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from numbers import Integral
@@ -60,6 +60,13 @@ def point_ids(given: Any) -> list[bytes]:
         except ValueError:
             pass
     return [point_id(each, f"ids[{number}]") for number, each in enumerate(ids)]
+
+
+def check_deletion(ids: Any, filter: Any) -> None:
+    if (ids is None) == (filter is None):
+        raise InvalidRequestError("delete takes either ids or a filter")
+    if isinstance(filter, Mapping) and not filter:
+        raise InvalidRequestError("an empty filter would delete every point", "invalid_filter")
 
 
 def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:

@@ -60,17 +60,14 @@ def _checked_document(text: bytes | None) -> bytes | None:
     return to_json(document, "metadata", "invalid_metadata")
 
 
-def _checked_rows(batch: Batch, space: Space, log: PointLog) -> NewRows:
+def _checked(batch: Batch, space: Space) -> Batch:
     """By the rules of an upsert: checksums prove nothing about who wrote an archive."""
     try:
-        ids = pack(arguments.point_ids([each.decode() for each in batch.ids]))
+        ids = arguments.point_ids([each.decode() for each in batch.ids])
         vectors = space.encode(space.decode(batch.vectors))
-        documents = list(map(_checked_document, batch.documents))
+        return Batch(ids, vectors, list(map(_checked_document, batch.documents)))
     except ValueError as error:
         raise corrupt(f"a point is not valid: {error}") from None
-    if len(set(batch.ids)) < len(batch.ids) or (log.points.find(ids) != NO_ROW).any():
-        raise corrupt("an id is there twice")
-    return NewRows(ids, vectors, documents, np.arange(len(vectors)) + log.next_serial)
 
 
 def _settings_in(header: dict[str, Any]) -> CollectionSettings:
@@ -80,16 +77,31 @@ def _settings_in(header: dict[str, Any]) -> CollectionSettings:
         raise corrupt(f"its settings are not valid: {error}") from None
 
 
-def fill_from_archive(draft: Store, source: BinaryIO) -> None:
+def read_archive(source: BinaryIO) -> tuple[CollectionSettings, Iterator[Batch]]:
+    """The archive is known to be whole only once the batches have run out."""
     header, frames = read_frames(source)
     settings = _settings_in(header)
-    space = Space(settings.metric, settings.dim)
+
+    def batches() -> Iterator[Batch]:
+        space, count = Space(settings.metric, settings.dim), 0
+        for frame in frames:
+            yield (batch := _checked(Batch.unpacked(frame, space.width), space))
+            count += len(batch.ids)
+        if header.get("count") not in (None, count):
+            raise corrupt("it does not hold as many points as its header says")
+
+    return settings, batches()
+
+
+def fill_from_archive(draft: Store, source: BinaryIO) -> None:
+    settings, batches = read_archive(source)
     put_settings(draft, settings)
-    log = PointLog(draft, space)
-    for frame in frames:
-        log.write(_checked_rows(Batch.unpacked(frame, space.width), space, log))
-    if log.points.count != header.get("count"):
-        raise corrupt("it does not hold as many points as its header says")
+    log = PointLog(draft, Space(settings.metric, settings.dim))
+    for batch in batches:
+        ids, serials = pack(batch.ids), np.arange(len(batch.ids)) + log.next_serial
+        if len(set(batch.ids)) < len(batch.ids) or (log.points.find(ids) != NO_ROW).any():
+            raise corrupt("an id is there twice")
+        log.write(NewRows(ids, batch.vectors, batch.documents, serials))
 
 
 @contextmanager

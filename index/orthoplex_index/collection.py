@@ -36,9 +36,7 @@ from orthoplex_index.search.radius import candidates_within, find_in_range, find
 from orthoplex_index.search.runners import Found
 from orthoplex_index.settings import (
     MIN_RECALL,
-    CollectionSettings,
-    IndexSettings,
-    collection_settings,
+    reconfigured,
 )
 from orthoplex_index.tuning.quality import quality_of
 from orthoplex_index.upkeep import Upkeep
@@ -103,16 +101,7 @@ class Collection:
         self, *, target_recall: float | None = None, index: Mapping[str, Any] | None = None
     ) -> CollectionInfo:
         """Change settings. Keys of `index` are merged in, and None makes one automatic again."""
-
-        def change(old: CollectionSettings) -> CollectionSettings:
-            given = index.model_dump() if isinstance(index, IndexSettings) else index or {}
-            return collection_settings(
-                dim=old.dim,
-                metric=old.metric,
-                target_recall=old.target_recall if target_recall is None else target_recall,
-                index={**old.index.model_dump(), **given} if isinstance(given, Mapping) else given,
-            )
-
+        change = partial(reconfigured, target_recall=target_recall, index=index)
         self._write(lambda: self._ledger.configure(change))
         return self.info()
 
@@ -153,13 +142,10 @@ class Collection:
 
     def delete(self, ids: Ids | None = None, *, filter: Filter = None) -> DeleteResult:
         """Delete by ids, or by a filter that is not empty. Unknown ids are passed over."""
-        if (ids is None) == (filter is None):
-            raise InvalidRequestError("delete takes either ids or a filter")
+        arguments.check_deletion(ids, filter)
         if ids is not None:
             keys = arguments.point_ids(ids)
             return DeleteResult(self._write(lambda: self._ledger.delete_ids(keys)))
-        if isinstance(filter, Mapping) and not filter:
-            raise InvalidRequestError("an empty filter would delete every point", "invalid_filter")
         return DeleteResult(self._write(lambda: self._ledger.delete_matching(filter)))
 
     def get(self, ids: Ids, *, include: Include = None) -> GetResult:

@@ -14,10 +14,20 @@ from typing import Any, Self
 from orthoplex_index import arguments, backups
 from orthoplex_index.caretaker import Caretaker
 from orthoplex_index.collection import Collection
-from orthoplex_index.errors import ConflictError, NotFoundError, OrthoplexError, UnavailableError
+from orthoplex_index.errors import (
+    NotFoundError,
+    OrthoplexError,
+    UnavailableError,
+    name_taken,
+)
 from orthoplex_index.ledger import Ledger, put_settings
 from orthoplex_index.results import CollectionInfo
-from orthoplex_index.settings import DEFAULT_RECALL, CollectionSettings, Metric, collection_settings
+from orthoplex_index.settings import (
+    DEFAULT_RECALL,
+    Metric,
+    check_same,
+    collection_settings,
+)
 from orthoplex_index.storage.folder import DataFolder
 from orthoplex_index.storage.store import Store
 
@@ -89,7 +99,7 @@ class Database:
             self._check_open()
             if arguments.collection_name(name) in self._collections or name in self._unavailable:
                 existing = self.collection(name)
-                _check_same(name, existing._ledger.settings, settings)
+                check_same(name, existing._ledger.settings, settings)
                 return existing
             with self._folder.files(name).drafting() as draft:
                 put_settings(draft, settings)
@@ -176,10 +186,12 @@ class Database:
     def _check_replaceable(self, name: str, replace: bool) -> None:
         self._check_open()
         if not replace and (name in self._collections or name in self._unavailable):
-            raise ConflictError(
-                f"the collection {name!r} exists; ask to replace it, or use another name",
-                "collection_exists",
-            )
+            raise name_taken(name)
+
+    def _adopt_file(self, name: str, file: Path) -> None:
+        with self._lock:
+            self._folder.files(arguments.collection_name(name)).adopt(file)
+            self._open(name)
 
     def _adopt(self, name: str, store: Store) -> Collection:
         ledger = Ledger(name, self._folder.files(name), store)
@@ -200,13 +212,3 @@ class Database:
             self._collections.pop(name, None)
             self._unavailable[name] = UnavailableError(detail, code)
             logger.error("%s", detail)
-
-
-def _check_same(name: str, has: CollectionSettings, wanted: CollectionSettings) -> None:
-    ours, theirs = has.model_dump(exclude_none=True), wanted.model_dump(exclude_none=True)
-    if differences := [
-        f"{key} {ours[key]}, not {theirs[key]}" for key in ours if ours[key] != theirs[key]
-    ]:
-        raise ConflictError(
-            f"the collection {name!r} exists with {'; '.join(differences)}", "collection_exists"
-        )

@@ -43,6 +43,11 @@ class StorageFullError(OrthoplexError):
     code = "storage_full"
 
 
+def name_taken(name: str) -> ConflictError:
+    detail = f"the collection {name!r} exists; ask to replace it, or use another name"
+    return ConflictError(detail, "collection_exists")
+
+
 def reply_too_large(part: str, most_bytes: float) -> InvalidRequestError:
     return InvalidRequestError(
         f"the reply would hold over {most_bytes:,.0f} bytes of {part}; "

@@ -72,6 +72,7 @@ class Ledger:
         self.name = name
         self.files = files
         self.last_write = 0.0  # on the monotonic clock
+        self.next_position: int | None = None  # to be stored with the next write
         self._lock = threading.RLock()
         self._gone: OrthoplexError | None = None
         self._load(store)
@@ -96,6 +97,10 @@ class Ledger:
     def _publish(self, index: Index | None) -> None:
         points = self._log.points
         self.snapshot = Snapshot(points, index and index.extended(points, Crew()))
+
+    @property
+    def position(self) -> int:
+        return self._log.position
 
     def pin(self) -> Snapshot:
         while not (snapshot := self.snapshot).points.store.enter():
@@ -122,7 +127,7 @@ class Ledger:
 
     def _commit(self, new: NewRows | None, dead: np.ndarray = NO_ROWS) -> None:
         if len(dead) or (new is not None and len(new.serials)):
-            self._log.write(new, dead)
+            self._log.write(new, dead, self.next_position)
             self.last_write = time.monotonic()
             self._publish(self.snapshot.index)
 
@@ -182,7 +187,7 @@ class Ledger:
         with self._writing() as points:
             catch_up(points)
             put_settings(log.points.store, self.settings)
-            log.reserve_serials(self._log.next_serial)
+            log.succeed(self._log)
             self.files.publish(log.points.store)
             self._log = log
             self._publish(index)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
-from orthoplex_index.errors import InvalidRequestError, shown
+from orthoplex_index.errors import ConflictError, InvalidRequestError, shown
 
 Metric = Literal["cosine", "euclidean", "dot", "manhattan", "hamming"]
 Family = Literal["hadamard", "fast", "gaussian", "fast-discrete", "hyperplane", "bit-sampling"]
@@ -95,3 +95,26 @@ def collection_settings(**fields: Any) -> CollectionSettings:
         raise InvalidRequestError(
             f"{shown(where)}: {first['msg']}, got {shown(first['input'])}", "invalid_settings"
         ) from None
+
+
+def check_same(name: str, has: CollectionSettings, wanted: CollectionSettings) -> None:
+    ours, theirs = has.model_dump(exclude_none=True), wanted.model_dump(exclude_none=True)
+    if differences := [
+        f"{key} {ours[key]}, not {theirs[key]}" for key in ours if ours[key] != theirs[key]
+    ]:
+        raise ConflictError(
+            f"the collection {name!r} exists with {'; '.join(differences)}", "collection_exists"
+        )
+
+
+def reconfigured(
+    old: CollectionSettings, target_recall: Any = None, index: Any = None
+) -> CollectionSettings:
+    """Keys of `index` are merged in."""
+    given = {} if index is None else index
+    return collection_settings(
+        dim=old.dim,
+        metric=old.metric,
+        target_recall=old.target_recall if target_recall is None else target_recall,
+        index={**old.index.model_dump(), **given} if isinstance(given, Mapping) else given,
+    )

@@ -58,6 +58,7 @@ class PointLog:
         with store.reading() as transaction:
             state = transaction.record("rows") or {"rows": 0, "next_serial": 0}
             self.next_serial: int = state["next_serial"]
+            self.position: int = state.get("position", 0)  # in a cluster's log
             chunks = list(stored.read_chunks(transaction, space.width))
             if sum(len(chunk.serials) for chunk in chunks) != state["rows"]:
                 raise damaged(f"it should have {state['rows']} rows, and some are missing")
@@ -96,13 +97,15 @@ class PointLog:
             has_documents=has_documents,
         )
 
-    def write(self, new: NewRows | None, dead: np.ndarray = NO_ROWS) -> Points:
+    def write(
+        self, new: NewRows | None, dead: np.ndarray = NO_ROWS, position: int | None = None
+    ) -> Points:
         """Add rows and kill distinct live ones, in one durable transaction."""
         before = self.points
         added = 0 if new is None else len(new.serials)
         if before.rows + added > MAX_ROWS:
             raise InvalidRequestError(f"a collection holds at most {MAX_ROWS:,} points")
-        next_serial = self.next_serial
+        next_serial, position = self.next_serial, position or self.position
         with self._store.writing() as transaction:
             if new is not None and added:
                 next_serial = max(next_serial, int(new.serials.max()) + 1)
@@ -113,17 +116,18 @@ class PointLog:
             if len(dead):
                 stored.put_deleted(transaction, dead)
             transaction.put_record(
-                "rows", {"rows": before.rows + added, "next_serial": next_serial}
+                "rows",
+                {"rows": before.rows + added, "next_serial": next_serial, "position": position},
             )
-        self.next_serial = next_serial
+        self.next_serial, self.position = next_serial, position
         after = before if new is None else self._with_rows(new)
         self.points = replace(after, alive=before.alive.changed(added, dead))
         return self.points
 
-    def reserve_serials(self, next_serial: int) -> None:
-        """Never hand out a lower serial, which a scroll's cursor may have passed."""
-        self.next_serial = max(self.next_serial, next_serial)
-        self.write(None)
+    def succeed(self, other: "PointLog") -> None:
+        """Go on from its counters: a scroll's cursor may have passed any lower serial."""
+        self.next_serial = max(self.next_serial, other.next_serial)
+        self.write(None, position=other.position)
 
     def _chunks(self, new: NewRows) -> Iterator[Chunk]:
         """New rows cut at block boundaries. A block is written whole once, when it fills."""

@@ -54,19 +54,27 @@ class Batch:
         return cls(texts[:count], vectors.copy(), [each or None for each in texts[count:]])
 
 
-def write_frames(header: dict[str, Any], frames: Iterable[bytes]) -> Iterator[bytes]:
+class Framer:
     """A frame's digest covers all that came before, and an empty frame ends the archive."""
-    running = hashlib.sha256()
 
-    def framed(payload: bytes) -> bytes:
+    def __init__(self) -> None:
+        self._running = hashlib.sha256()
+
+    def start(self, header: dict[str, Any]) -> bytes:
+        return MAGIC + self.frame(orjson.dumps({"version": ARCHIVE_VERSION, **header}))
+
+    def frame(self, payload: bytes) -> bytes:
         length = _LENGTH.pack(len(payload))
-        running.update(length)
-        running.update(payload)
-        return b"".join([length, payload, running.digest()])
+        self._running.update(length)
+        self._running.update(payload)
+        return b"".join([length, payload, self._running.digest()])
 
-    yield MAGIC + framed(orjson.dumps({"version": ARCHIVE_VERSION, **header}))
-    yield from map(framed, frames)
-    yield framed(b"")
+
+def write_frames(header: dict[str, Any], frames: Iterable[bytes]) -> Iterator[bytes]:
+    framer = Framer()
+    yield framer.start(header)
+    yield from map(framer.frame, frames)
+    yield framer.frame(b"")
 
 
 def _read_exactly(source: BinaryIO, size: int) -> bytes:

@@ -85,6 +85,14 @@ class CollectionFiles:
             draft.path = draft.path.rename(self.folder / f"{last + 1}.mdb")
             _sync(self.folder)
 
+    def adopt(self, file: Path) -> None:
+        """Make a copy of a store, on the same file system, a collection that does not exist yet."""
+        _sync(file)
+        self.folder.mkdir()
+        file.rename(self.folder / "1.mdb")
+        _sync(self.folder)
+        _sync(self.folder.parent)
+
     def remove_old_generations(self) -> None:
         for path in self._generations()[:-1]:
             path.with_name(f"{path.name}-lock").unlink(missing_ok=True)

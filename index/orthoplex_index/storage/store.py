@@ -172,6 +172,10 @@ class Store:
         kinds = ("branch_pages", "leaf_pages", "overflow_pages")
         return sum(each[kind] * each["psize"] for each in stats for kind in kinds)
 
+    def copy_to(self, target: Path) -> None:
+        with self._translated_errors():
+            self._env.copy(os.fspath(target), compact=True)
+
     def enter(self) -> bool:
         """Keep the map in place until `leave`. False if the store is closing."""
         self._readers.append(None)

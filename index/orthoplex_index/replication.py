@@ -1,0 +1,42 @@
+"""What a replica needs of the engine: writes that record their place in a log, and file copies."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from orthoplex_index.collection import Collection
+from orthoplex_index.database import Database
+from orthoplex_index.storage.archive import Batch
+
+
+def applied(collection: Collection) -> int:
+    """The log position of the last write that changed the collection."""
+    return collection._ledger.position
+
+
+@contextmanager
+def at_position(collection: Collection, position: int) -> Iterator[None]:
+    """A write made inside stores the position in its own transaction. One writer at a time."""
+    collection._ledger.next_position = position
+    try:
+        yield
+    finally:
+        collection._ledger.next_position = None
+
+
+def upsert_packed(collection: Collection, packed: bytes) -> int:
+    """A batch that was checked before it entered the log."""
+    ledger = collection._ledger
+    batch = Batch.unpacked(packed, ledger.space.width)
+    return collection._write(lambda: ledger.upsert(batch.ids, batch.vectors, batch.documents))
+
+
+def copy_file(collection: Collection, target: Path) -> None:
+    """One moment of the collection, with its index and its position, as `adopt_file` takes it."""
+    with collection._ledger.pin() as snapshot:
+        snapshot.points.store.copy_to(target)
+
+
+def adopt_file(database: Database, name: str, file: Path) -> None:
+    """Move such a copy in, as a collection that does not exist yet."""
+    database._adopt_file(name, file)
