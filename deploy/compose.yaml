@@ -13,8 +13,9 @@ services:
       args:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.12-slim}
     environment:
-      ORTHOPLEX_API_KEY: ${ORTHOPLEX_API_KEY:-}
-      ORTHOPLEX_READ_KEY: ${ORTHOPLEX_READ_KEY:-}
+      # No empty default here: podman-compose 1.0 would take the whole expression as the key.
+      ORTHOPLEX_API_KEY: ${ORTHOPLEX_API_KEY}
+      ORTHOPLEX_READ_KEY: ${ORTHOPLEX_READ_KEY}
       ORTHOPLEX_ALLOW_ANONYMOUS: "true"  # has no effect once there is a key
     ports:
       - 127.0.0.1:${ORTHOPLEX_PORT:-7420}:7420
