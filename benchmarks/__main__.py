@@ -87,6 +87,14 @@ def clustering(out: Out = OUT) -> None:
 
 
 @app.command()
+def cluster(name: str = "wordnet-minilm", out: Out = OUT) -> None:
+    """Two shards of two replicas on loopback, beside a single server."""
+    from benchmarks import cluster
+
+    cluster.run(name, out)
+
+
+@app.command()
 def figures(out: Out = OUT) -> None:
     """The papers' figures."""
     from benchmarks import figures

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from orthoplex_index import Database
-from tests.support.servers import Server
+from tests.support.servers import Server, running_cluster
 
 settings.register_profile(
     "seeded",
@@ -29,4 +29,10 @@ def database(tmp_path):
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
     with Server(tmp_path_factory.mktemp("server")) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    with running_cluster(tmp_path_factory.mktemp("cluster")) as running:
         yield running

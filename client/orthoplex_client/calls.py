@@ -8,6 +8,8 @@ import functools
 import itertools
 import json
 import random
+import re
+import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterator
 from contextlib import aclosing, closing
@@ -28,6 +30,7 @@ from orthoplex_client.errors import (
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
+_POSITION = "orthoplex-position"
 _FIRST_DELAY = 0.25
 _LONGEST_DELAY = 10.0
 _PASSING_STATUSES = (429, 502, 503, 504)
@@ -63,6 +66,7 @@ class Session:
         if api_key:
             self._headers["authorization"] = f"Bearer {api_key}"
         self._timeout, self._retries = timeout, retries
+        self._position_lock = threading.Lock()
         self._located = functools.lru_cache(256)(self._locate)
         self.http: Any = None  # an httpx client of either kind
         self.direct: Connections | None = None
@@ -118,10 +122,13 @@ class Session:
     def _send_once(self, call: Call) -> bytes | httpx.Response:
         http = self._open()
         if self.direct is not None and not (call.upload or call.download):
-            return self.direct.send(
+            outcome, headers = self.direct.send(
                 call.method, call.path, call.body, self._headers, self._timeout, call.patient
             )
+            self._note_position(headers)
+            return outcome
         with closing(http.send(self.request(call), stream=True)) as reply:
+            self._note_position(reply.headers)
             if reply.is_success and call.download:
                 for piece in reply.iter_bytes():
                     call.download.write(piece)
@@ -136,6 +143,7 @@ class Session:
                 async with aclosing(
                     await self._open().send(self.request(call), stream=True)
                 ) as outcome:
+                    self._note_position(outcome.headers)
                     if outcome.is_success and call.download:
                         return sum(
                             [call.download.write(each) async for each in outcome.aiter_bytes()]
@@ -146,6 +154,16 @@ class Session:
             except httpx.RequestError as error:
                 outcome = error
             await asyncio.sleep(self.delay_after(call, next(attempts), outcome))
+
+    def _note_position(self, headers: Any) -> None:
+        """How far a cluster's logs reach. Sent back, it makes any router show our own writes."""
+        if (position := headers.get(_POSITION)) and re.fullmatch(r"[0-9]+(\.[0-9]+)*", position):
+            with self._position_lock:
+                known = map(int, self._headers.get(_POSITION, "0").split("."))
+                pairs = itertools.zip_longest(known, map(int, position.split(".")), fillvalue=0)
+                self._headers = self._headers | {
+                    _POSITION: ".".join(str(max(each)) for each in pairs)
+                }
 
     def _open(self) -> Any:
         if self.http.is_closed:

@@ -10,6 +10,7 @@ import ssl
 import urllib.request
 from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import httpx
 
@@ -62,8 +63,8 @@ class Connections:
         headers: Mapping[str, str],
         timeout: float | None,
         patient: bool,
-    ) -> bytes | httpx.Response:
-        """The body of a success; or else the whole reply."""
+    ) -> tuple[bytes | httpx.Response, Any]:
+        """The body of a success, or else the whole reply; and the headers."""
         connection = None
         try:
             connection = self._take(timeout)
@@ -82,11 +83,11 @@ class Connections:
             raise kind(str(error)) from error
         if connection.sock is not None:
             self._idle.append(connection)
-        return (
-            content
-            if 200 <= reply.status < 300
-            else httpx.Response(reply.status, headers=reply.getheaders(), content=content)
-        )
+        if 200 <= reply.status < 300:
+            return content, reply.headers
+        return httpx.Response(
+            reply.status, headers=reply.getheaders(), content=content
+        ), reply.headers
 
     def close(self) -> None:
         while self._idle:

@@ -44,7 +44,7 @@ def _add_operations_routes(app: FastAPI, backend: Backend, metrics: Metrics) -> 
         return Response(await metrics.scrape(backend), media_type=CONTENT_TYPE_LATEST)
 
 
-def create_app(backend: Backend, access: Access, limits: Limits) -> FastAPI:
+def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         await backend.start()
@@ -68,12 +68,15 @@ def create_app(backend: Backend, access: Access, limits: Limits) -> FastAPI:
     )
     app.state.guards = Guards(access, Bodies(limits), metrics := Metrics())
     app.router.route_class = LeanRoute
-    add_routes(app.router, backend, limits)
     _add_operations_routes(app, backend, metrics)
+    if not has_api:
+        return app
+    add_routes(app.router, backend, limits)
     add_console(app)
     app.openapi()["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     lean = (each for each in app.routes if isinstance(each, LeanRoute))
     app.add_middleware(FastLane, route=next(each for each in lean if each.name == "query"))
+    app.add_middleware(backend.wrap)
     if access.cors_origins:
         app.add_middleware(
             CORSMiddleware,

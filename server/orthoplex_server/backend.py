@@ -3,6 +3,8 @@
 from collections.abc import AsyncGenerator, AsyncIterator
 from typing import Protocol
 
+from starlette.types import ASGIApp
+
 from orthoplex_index.settings import CollectionSettings
 from orthoplex_server.operations import Operation
 from orthoplex_server.replies import Json
@@ -15,6 +17,9 @@ class Backend(Protocol):
 
     def not_ready(self) -> str | None:
         """Why traffic should not come here yet, if it should not."""
+
+    def wrap(self, app: ASGIApp) -> ASGIApp:
+        """Middleware of its own, if it needs any."""
 
     async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
         """The collection's description, and whether it is new."""

@@ -8,6 +8,8 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import asdict
 from pathlib import Path
 
+from starlette.types import ASGIApp
+
 from orthoplex_index import Database, NotFoundError, OrthoplexError
 from orthoplex_index.backups import archive_of
 from orthoplex_index.settings import CollectionSettings
@@ -50,6 +52,9 @@ class LocalBackend:
 
     def not_ready(self) -> str | None:
         return None if self._warm.is_set() else self._starting
+
+    def wrap(self, app: ASGIApp) -> ASGIApp:
+        return app
 
     async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
         def create() -> tuple[Json, bool]:

@@ -58,3 +58,18 @@ class LimitOptions:
     max_queued: int = option(512, "Requests that wait for a thread.", min=1)
     max_pending_bytes: int = option(512 << 20, "Of all the request bodies in hand.", min=1)
     max_snapshot_bytes: int = option(1 << 40, "Of a backup to restore.", min=1)
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    shards: int = option(1, "How many; fixed when the cluster is first started.", min=1, max=1024)
+    cluster: str = option("orthoplex", "A name for its streams, so that clusters can share NATS.")
+    nats_url: str = option("nats://127.0.0.1:4222", "NATS servers, with commas.")
+    nats_replicas: int = option(3, "Copies that JetStream keeps.", min=1, max=5)
+    nats_creds: Path | None = option(None, "A .creds file.")
+    nats_user: str | None = option(None, "With --nats-password.")
+    nats_password: str | None = option(None, "Best given as the variable.")
+    nats_token: str | None = option(None, "Best given as the variable.")
+    nats_ca: Path | None = option(None, "The authority of the NATS servers' certificates.")
+    nats_cert: Path | None = option(None, "A client certificate.")
+    nats_key: Path | None = option(None, "Its private key.")

@@ -38,13 +38,14 @@ def run(
     listen: ListenOptions,
     access: AccessOptions,
     limits: Limits,
+    has_api: bool = True,
 ) -> None:
     """Settings are checked before the backend is opened, and that before the port is."""
     guard = Access(access, listen.host)
     if listen.tls_key and not listen.tls_cert:
         raise InvalidRequestError("--tls-key needs --tls-cert")
     config = uvicorn.Config(
-        create_app(open_backend(), guard, limits),
+        create_app(open_backend(), guard, limits, has_api),
         loop="uvloop",
         http="httptools",
         ws="none",

@@ -1,4 +1,4 @@
-"""Every test here runs against the embedded database and both clients."""
+"""Every test here runs against the embedded database, both clients, and a cluster's router."""
 
 import asyncio
 import inspect
@@ -28,7 +28,7 @@ class Awaited:
         return call
 
 
-@pytest.fixture(params=["embedded", "sync", "async"])
+@pytest.fixture(params=["embedded", "sync", "async", "cluster"])
 def kind(request):
     return request.param
 
@@ -43,7 +43,11 @@ def db(kind, request):
     if kind == "embedded":
         yield request.getfixturevalue("database")
         return
-    url = request.getfixturevalue("server").url
+    url = (
+        request.getfixturevalue("cluster").urls["router"]
+        if kind == "cluster"
+        else request.getfixturevalue("server").url
+    )
     with asyncio.Runner() as runner:
         is_async = kind == "async"
         client = (

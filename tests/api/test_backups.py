@@ -6,7 +6,7 @@ import pytest
 
 def contents(collection):
     points = collection.scroll(limit=10_000, include=["metadata", "vector"]).points
-    return [(point.id, point.metadata, point.vector.tolist()) for point in points]
+    return {point.id: (point.metadata, point.vector.tolist()) for point in points}
 
 
 @pytest.mark.parametrize("metric", ["cosine", "hamming"])
@@ -36,7 +36,7 @@ def test_restoring_over_a_collection_must_be_asked_for_and_is_all_or_nothing(db,
     restored = db.restore_collection("line", io.BytesIO(archive.getvalue()), replace=True)
     assert contents(restored) == before
     restored.upsert(["new"], np.zeros((1, 2)))
-    assert contents(db.collection("line"))[-1][0] == "new"
+    assert set(contents(db.collection("line"))) == {*before, "new"}
 
 
 def test_a_failed_backup_leaves_the_old_file(db, line, errors, tmp_path):

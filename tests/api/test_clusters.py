@@ -14,10 +14,8 @@ def test_clusters_are_found_at_few_bits(db, rng):
     assert found.sizes == [300, 200, 100]
     assert all(point.cluster == point.metadata["t"] for point in found.points)
     places = np.array([(point.x, point.y) for point in found.points])
-    assert (
-        np.linalg.norm(places[:300].mean(axis=0) - places[300:500].mean(axis=0))
-        > 5 * places[:300].std(axis=0).max()
-    )
+    first, second = (places[[point.cluster == n for point in found.points]] for n in (0, 1))
+    assert np.linalg.norm(first.mean(axis=0) - second.mean(axis=0)) > 5 * first.std(axis=0).max()
     some = docs.clusters(2, sample=50, filter={"t": {"$gt": 0}}, include=[])
     assert (
         len(some.points) == sum(some.sizes) == 50

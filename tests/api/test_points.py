@@ -70,7 +70,7 @@ def test_delete_by_ids_and_by_filter(line, errors):
     for arguments in ({}, {"filter": {}}, {"ids": [2], "filter": {"n": 2}}):
         with pytest.raises(errors.InvalidRequestError):
             line.delete(**arguments)
-    assert [point.id for point in scrolled(line)] == ["2", "4", "6", "8"]
+    assert sorted(point.id for point in scrolled(line)) == ["2", "4", "6", "8"]
     assert line.count().count == 4
 
 

@@ -1,12 +1,11 @@
 import json
 import ssl
-import subprocess
 
 import httpx
 import pytest
 
 from orthoplex_client import AuthenticationError, Client, PermissionDeniedError, TransportError
-from tests.support.servers import Server, run_cli
+from tests.support.servers import Server, make_certificate, run_cli
 
 FULL, READ = "full-secret", "read-secret"
 C = "/v1/collections/docs"
@@ -131,12 +130,7 @@ def test_unsafe_or_broken_settings_stop_it(tmp_path, flags, named):
 
 
 def test_tls(tmp_path):
-    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    make = (
-        "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext "
-        "subjectAltName=IP:127.0.0.1"
-    )
-    subprocess.run([*make.split(), "-out", cert, "-keyout", key], check=True, capture_output=True)
+    cert, key = make_certificate(tmp_path)
     with Server(tmp_path, "--tls-cert", cert, "--tls-key", key) as server:
         with Client(server.url, verify=ssl.create_default_context(cafile=cert)) as client:
             assert client.list_collections() == []

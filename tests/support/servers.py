@@ -6,8 +6,11 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 
 import httpx
+
+from orthoplex_server.cluster.dev import DevCluster
 
 START_SECONDS = 240  # enough to compile every kernel
 
@@ -35,6 +38,15 @@ def run_cli(*arguments, env=None, **options):
     return subprocess.run(
         command, capture_output=True, text=True, env=environment, timeout=START_SECONDS, **options
     )
+
+
+def make_certificate(folder):
+    cert, key = folder / "cert.pem", folder / "key.pem"
+    make = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes"]
+    make += ["-subj", "/CN=test", "-addext"]
+    command = [*make, "subjectAltName=IP:127.0.0.1", "-out", cert, "-keyout", key]
+    subprocess.run(command, check=True, capture_output=True)
+    return cert, key
 
 
 class Server:
@@ -94,3 +106,15 @@ class Server:
 
     def __exit__(self, *error):
         self.stop()
+
+
+@contextmanager
+def running_cluster(folder, *node_flags):
+    """Two shards of two replicas, three NATS servers and a router."""
+    cluster = DevCluster(folder, 0, 2, 2, node_flags)
+    try:
+        cluster.start()
+        cluster.wait_until_ready()
+        yield cluster
+    finally:
+        cluster.stop()

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from orthoplex_server.cli import cluster
 from orthoplex_server.cli.backups import backup, restore, verify
 from orthoplex_server.cli.common import printable
 from orthoplex_server.cli.inspection import info, query
@@ -21,6 +22,7 @@ app = typer.Typer(
 )
 for command in (serve, import_file, export, query, info, backup, restore, verify):
     app.command(command.__name__.removesuffix("_file"))(command)
+app.add_typer(cluster.app, name="cluster")
 
 
 def _show_version(wanted: bool) -> None:

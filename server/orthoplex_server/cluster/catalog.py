@@ -1,0 +1,60 @@
+"""The collections, in JetStream's key-value store."""
+
+import uuid
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from orthoplex_index import NotFoundError
+from orthoplex_index.arguments import collection_name
+from orthoplex_index.settings import CollectionSettings
+from orthoplex_index.space import Space
+from orthoplex_server.cluster.broker import Broker
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Nodes know a collection by `uid` alone, so a name can pass to a new one at a stroke."""
+
+    uid: str
+    settings: dict[str, Any]
+
+    @classmethod
+    def new(cls, settings: CollectionSettings) -> "Entry":
+        return cls(uuid.uuid4().hex, settings.model_dump())
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.settings["metric"], self.settings["dim"])
+
+    def described(self) -> dict[str, Any]:
+        return {"uid": self.uid, "settings": self.settings}
+
+
+class Catalog:
+    def __init__(self, broker: Broker) -> None:
+        self._broker = broker
+        self.seen: dict[str, Entry] = {}  # good for reads: a node says when a uid has been dropped
+
+    async def look_up(self, name: str) -> tuple[Entry | None, int]:
+        value, revision = await self._broker.read(f"collection.{collection_name(name)}")
+        self.seen.pop(name, None)
+        if value is not None:
+            self.seen[name] = Entry(**value)
+        return self.seen.get(name), revision
+
+    async def current(self, name: str) -> tuple[Entry, int]:
+        entry, revision = await self.look_up(name)
+        if entry is None:
+            raise NotFoundError(f"there is no collection {name!r}", "collection_not_found")
+        return entry, revision
+
+    async def swap(self, name: str, entry: Entry | None, revision: int) -> bool:
+        self.seen.pop(name, None)
+        return await self._broker.swap(f"collection.{name}", entry and entry.described(), revision)
+
+    async def entries(self) -> dict[str, Entry]:
+        found = {
+            name: (await self.look_up(name))[0] for name in await self._broker.keys("collection")
+        }
+        return {name: entry for name, entry in found.items() if entry is not None}

@@ -1,0 +1,154 @@
+"""A shard's log of changes, on its stream.
+
+Changes that wait together share a write, and so the cost of its sync. A write too large for one
+message goes in parts, and counts only at its last: so it is atomic however large.
+"""
+
+import asyncio
+import struct
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import partial
+from typing import Any, NamedTuple
+
+import orjson
+
+from orthoplex_index import UnavailableError
+from orthoplex_server.cluster.broker import PATIENCE_SECONDS, Broker, persistently
+
+PLACE_BITS = 12  # a change's position is its write's sequence, then its place in that write
+_ABANDONED_SECONDS = 30 * PATIENCE_SECONDS
+_SIZES = struct.Struct("<IQ")
+
+
+class Change(NamedTuple):
+    header: dict[str, Any]  # the collection's uid and settings, a kind, and that kind's arguments
+    points: bytes = b""
+
+    def packed(self) -> bytes:
+        header = orjson.dumps(self.header)
+        return _SIZES.pack(len(header), len(self.points)) + header + self.points
+
+
+def unpacked(body: bytes) -> Iterator[Change]:
+    at = 0
+    while at < len(body):
+        header_size, points_size = _SIZES.unpack_from(body, at)
+        middle = at + _SIZES.size + header_size
+        yield Change(
+            orjson.loads(body[at + _SIZES.size : middle]), body[middle : middle + points_size]
+        )
+        at = middle + points_size
+
+
+class Writer:
+    def __init__(self, broker: Broker, shard: int) -> None:
+        self._broker, self._shard = broker, shard
+        self._waiting: list[tuple[bytes, asyncio.Future[int]]] = []
+        self._task: asyncio.Task[None] | None = None
+        self.head = 0  # the highest sequence that is known to be in the stream
+
+    async def refresh(self) -> None:
+        last = (await self._broker.log_state(self._shard)).last_seq
+        self.head = max(self.head, last)
+
+    async def append(self, change: Change) -> int:
+        """Its position, once JetStream has acknowledged it."""
+        self._waiting.append(
+            (change.packed(), position := asyncio.get_running_loop().create_future())
+        )
+        if self._task is None or self._task.done():
+            self._task = asyncio.create_task(self._drain())
+        return await asyncio.shield(position)
+
+    async def _drain(self) -> None:
+        while self._waiting:
+            group: list[tuple[bytes, asyncio.Future[int]]] = []
+            size = 0
+            while (
+                self._waiting
+                and size < self._broker.piece_bytes // 2
+                and len(group) < 1 << PLACE_BITS
+            ):
+                group.append(self._waiting.pop(0))
+                size += len(group[-1][0])
+            try:
+                sequence = await self._publish(b"".join(body for body, _ in group))
+            except Exception as error:
+                for _, position in group:
+                    position.set_exception(error)
+            else:
+                self.head = max(self.head, sequence)
+                for place, (_, position) in enumerate(group):
+                    position.set_result(sequence << PLACE_BITS | place)
+
+    async def _publish(self, body: bytes) -> int:
+        broker, write = self._broker, uuid.uuid4().hex
+        pieces = broker.pieces(body)
+        started = time.monotonic()
+        for number, piece in enumerate(pieces):
+            # The id makes JetStream drop a retry of a message that did arrive.
+            headers = {"Nats-Msg-Id": f"{write}.{number}.{len(pieces)}"}
+            send = partial(
+                broker.js.publish, broker.subject("log", self._shard), piece, headers=headers
+            )
+            acknowledged = await persistently("store the write, which may yet apply", send)
+            if time.monotonic() - started > _ABANDONED_SECONDS / 2:  # a node may have given up
+                raise UnavailableError("the write took too long, and may or may not apply")
+        return acknowledged.seq
+
+
+@dataclass
+class _Unfinished:
+    first: int
+    started: float
+    parts: list[bytes] = field(default_factory=list)
+
+
+class Reader:
+    """Fetches messages by sequence from any server that has them. With no consumer to keep, a
+    server's death costs one retry.
+    """
+
+    def __init__(self, broker: Broker, shard: int, sequence: int) -> None:
+        self._broker, self._shard = broker, shard
+        self.sequence = sequence  # of the last message read
+        self._unfinished: dict[str, _Unfinished] = {}
+
+    @property
+    def checkpoint(self) -> int:
+        """Reading again from just after this misses no part of any write."""
+        return min((each.first - 1 for each in self._unfinished.values()), default=self.sequence)
+
+    async def next(self) -> list[Change] | None:
+        """The changes that the next message completes; None if there is no such message."""
+        subject = f"$JS.API.DIRECT.GET.{self._broker.stream(self._shard)}"
+        message = await self._broker.nats.request(
+            subject, b'{"seq":%d}' % (self.sequence + 1), timeout=1
+        )
+        headers = message.headers or {}
+        if headers.get("Nats-Sequence") != str(self.sequence + 1):
+            return None
+        self.sequence += 1
+        # By the stream's clock, so that every replica gives up on a write at the same message.
+        now = datetime.fromisoformat(headers["Nats-Time-Stamp"]).timestamp()
+        self._unfinished = {
+            key: each
+            for key, each in self._unfinished.items()
+            if now - each.started < _ABANDONED_SECONDS
+        }
+        write, number, count = headers["Nats-Msg-Id"].split(".")
+        if number == "0":
+            self._unfinished[write] = _Unfinished(self.sequence, now)
+        # A write whose start is missing was abandoned, or was applied before the checkpoint.
+        if (held := self._unfinished.get(write)) is None or len(held.parts) != int(number):
+            return []
+        held.parts.append(message.data)
+        return (
+            list(unpacked(b"".join(self._unfinished.pop(write).parts)))
+            if len(held.parts) == int(count)
+            else []
+        )

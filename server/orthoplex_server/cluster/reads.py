@@ -1,0 +1,167 @@
+"""A router's reads: ask the shards, and merge. If any shard cannot answer, the whole read fails."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from orthoplex_index import InvalidRequestError, NotFoundError, Point, arguments
+from orthoplex_index.clustering import cluster_points
+from orthoplex_index.errors import shown
+from orthoplex_server import operations as ops
+from orthoplex_server.cluster.catalog import Entry
+from orthoplex_server.cluster.shards import Shards, together
+from orthoplex_server.replies import Json
+
+_distance = itemgetter("distance")
+
+
+def _stats(replies: list[Json]) -> Json:
+    method, probes, candidates = "exact", 0, 0
+    for each in map(itemgetter("stats"), replies):
+        method = "lsh" if each["method"] == "lsh" else method
+        probes, candidates = probes + each["probes"], candidates + each["candidates"]
+    return {"method": method, "probes": probes, "candidates": candidates}
+
+
+def _nearest(replies: list[Json], k: int) -> Json:
+    """The true k nearest are among their own shards' nearest, which each finds with the recall."""
+    hits = sorted(chain.from_iterable(each["hits"] for each in replies), key=_distance)
+    return {"hits": hits[:k], "stats": _stats(replies)}
+
+
+async def query(shards: Shards, entry: Entry, request: ops.Query) -> Json:
+    if request.id is None or request.vector is not None:
+        return _nearest(await shards.ask_all(entry, request), request.k)
+    found = await get(
+        shards, entry, ops.Get(ids=[request.id], include=["vector"], encoding="base64")
+    )
+    if not found["points"]:
+        raise NotFoundError(f"there is no point {shown(request.id)}", "point_not_found")
+    own = found["points"][0]
+    by_vector = request.model_copy(update={"id": None, "vector": own["vector"], "k": request.k + 1})
+    merged = _nearest(await shards.ask_all(entry, by_vector), request.k + 1)
+    return merged | {"hits": [hit for hit in merged["hits"] if hit["id"] != own["id"]][: request.k]}
+
+
+async def query_batch(shards: Shards, entry: Entry, request: ops.QueryBatch) -> Json:
+    by_shard = [each["results"] for each in await shards.ask_all(entry, request)]
+    return {"results": [_nearest(list(each), request.k) for each in zip(*by_shard, strict=True)]}
+
+
+def _failure_bound(replies: list[Json]) -> float:
+    """A point is in one shard, and only that shard can miss it: so the worst, not the sum."""
+    return float(max(each["failure_bound"] for each in replies))
+
+
+async def near(shards: Shards, entry: Entry, request: ops.Near) -> Json:
+    replies = await shards.ask_all(entry, request)
+    hit = min((each["hit"] for each in replies if each["hit"]), key=_distance, default=None)
+    return {
+        "hit": hit,
+        "failure_bound": 0.0 if hit else _failure_bound(replies),
+        "stats": _stats(replies),
+    }
+
+
+async def within_range(shards: Shards, entry: Entry, request: ops.Range) -> Json:
+    replies = await shards.ask_all(entry, request)
+    is_cut = sum(len(each["hits"]) + each["truncated"] for each in replies) > request.limit
+    return _nearest(replies, request.limit) | {
+        "truncated": is_cut,
+        "failure_bound": _failure_bound(replies),
+    }
+
+
+async def count(shards: Shards, entry: Entry, request: ops.Count) -> Json:
+    return {"count": sum(each["count"] for each in await shards.ask_all(entry, request))}
+
+
+async def get(shards: Shards, entry: Entry, request: ops.Get) -> Json:
+    keys = arguments.point_ids(request.ids)
+    ids = [each.decode() for each in keys]
+    replies = await together(
+        shards.ask(shard, entry, request.model_copy(update={"ids": [ids[at] for at in places]}))
+        for shard, places in (shards.places(keys) or {0: []}).items()
+    )
+    found = {point["id"]: point for each in replies for point in each["points"]}
+    return {"points": [found[id] for id in ids if id in found]}
+
+
+async def scroll(shards: Shards, entry: Entry, request: ops.Scroll) -> Json:
+    """Shard by shard. A cursor is a shard's number and its own cursor, good on any replica."""
+    number, dot, cursor = ("0." if request.cursor is None else request.cursor).partition(".")
+    if not dot or number not in map(str, range(shards.count)):
+        raise InvalidRequestError(
+            f"{shown(request.cursor)} is not a cursor that scroll gave", "invalid_cursor"
+        )
+    shard = int(number)
+    points: list[Json] = []
+    while shard < shards.count and len(points) < request.limit:
+        rest = request.model_copy(
+            update={"cursor": cursor or None, "limit": request.limit - len(points)}
+        )
+        page = await shards.ask(shard, entry, rest)
+        points += page["points"]
+        shard, cursor = shard + (page["cursor"] is None), page["cursor"] or ""
+    return {"points": points, "cursor": f"{shard}.{cursor}" if shard < shards.count else None}
+
+
+async def describe(shards: Shards, entry: Entry, request: ops.Operation) -> Json:
+    """The first shard's index stands for all; sizes are those of one replica of each."""
+    replies = await shards.ask_all(entry, request)
+    sums = {
+        key: sum(each[key] for each in replies)
+        for key in ("count", "indexed", "memory_bytes", "disk_bytes")
+    }
+    return replies[0] | sums
+
+
+async def assess(shards: Shards, entry: Entry, request: ops.Assess) -> Json:
+    """The worst shard speaks for the collection."""
+    replies = await shards.ask_all(entry, request)
+    audits = [each["audit"] for each in replies if each["audit"]]
+    drifts = {
+        key: [each["drift"][key] for each in replies if each["drift"][key] is not None]
+        for key in replies[0]["drift"]
+    }
+    curve = max((each["calibration"] for each in replies), key=len)
+    return {
+        "calibration": [point | {"probes": point["probes"] * shards.count} for point in curve],
+        "audit": min(audits, key=lambda each: each["recall"] - each["asked"], default=None),
+        "effort": max(each["effort"] for each in replies),
+        "drift": {key: max(values, default=None) for key, values in drifts.items()},
+    }
+
+
+async def clusters(shards: Shards, entry: Entry, request: ops.Clusters) -> Json:
+    wanted = request.model_copy(
+        update={"n": 1, "include": ["metadata", "vector"], "encoding": "base64"}
+    )
+    drawn = [point for each in await shards.ask_all(entry, wanted) for point in each["points"]]
+    rng = np.random.default_rng(request.seed)
+    chosen = [drawn[at] for at in rng.permutation(len(drawn))[: request.sample]]
+    points = [Point(each["id"], each["metadata"], ops.decoded(each["vector"])) for each in chosen]
+    vectors = np.array([each.vector for each in points])
+    found = await asyncio.to_thread(
+        cluster_points, points, vectors, entry.space.metric, request.n, request.bits, rng
+    )
+    return request.shown(found)
+
+
+READS: dict[type[ops.Operation], Callable[[Shards, Entry, Any], Awaitable[Json]]] = {
+    ops.Query: query,
+    ops.QueryBatch: query_batch,
+    ops.Near: near,
+    ops.Range: within_range,
+    ops.Count: count,
+    ops.Get: get,
+    ops.Scroll: scroll,
+    ops.Describe: describe,
+    ops.Optimize: describe,
+    ops.Assess: assess,
+    ops.Clusters: clusters,
+}

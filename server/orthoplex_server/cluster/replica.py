@@ -1,0 +1,140 @@
+"""A node's data: the embedded database, and how far along its shard's log it is."""
+
+import logging
+import os
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from orthoplex_index import Collection, Database, InvalidRequestError, NotFoundError, replication
+from orthoplex_index.storage.folder import DRAFTS
+from orthoplex_server.cluster.log import PLACE_BITS, Change
+
+logger = logging.getLogger("orthoplex")
+
+_REMEMBERED_OUTCOMES = 100_000
+
+
+class Replica:
+    """Each collection stores the position of its last change in that change's own transaction.
+
+    The checkpoint file only says where to start reading: what is read twice is passed over.
+    """
+
+    def __init__(self, database: Database, folder: Path, identity: str) -> None:
+        self.database, self._folder, self._identity = database, folder, identity
+        self._file = folder / "orthoplex-checkpoint"
+        self._lock = threading.Lock()
+        self.outcomes: dict[int, int] = {}  # by position: how many points a change touched
+        saved = self._saved()
+        if saved["identity"] != identity:
+            raise InvalidRequestError(f"{folder} holds {saved['identity']}, not {identity}")
+        self.dropped, self.log_id = set(saved["dropped"]), saved["log_id"]
+        is_missing = set(saved["uids"]) - {*self.uids(), *self.dropped}
+        self.is_whole = saved["is_whole"] and not (is_missing or database.unavailable_collections())
+        self.checkpoint: int = saved["checkpoint"] if self.is_whole else 0
+
+    def _saved(self) -> dict[str, Any]:
+        with suppress(FileNotFoundError, ValueError):
+            return orjson.loads(self._file.read_bytes())
+        if self.uids():
+            raise InvalidRequestError(
+                f"{self._folder} holds collections, but no node's checkpoint; use an empty folder"
+            )
+        return {
+            "identity": self._identity,
+            "log_id": None,
+            "checkpoint": 0,
+            "is_whole": True,
+            "uids": [],
+            "dropped": [],
+        }
+
+    def uids(self) -> list[str]:
+        return [each.name for each in self.database.list_collections()]
+
+    def save(self, checkpoint: int, log_id: str) -> None:
+        with self._lock:
+            self.checkpoint, self.log_id = checkpoint, log_id
+            self._write_checkpoint()
+
+    def _write_checkpoint(self) -> None:
+        state = {
+            "identity": self._identity,
+            "log_id": self.log_id,
+            "checkpoint": self.checkpoint,
+            "is_whole": self.is_whole,
+        }
+        with (draft := self._folder / DRAFTS / self._file.name).open("wb") as file:
+            file.write(orjson.dumps(state | {"uids": self.uids(), "dropped": sorted(self.dropped)}))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self._file)
+
+    def collection(self, uid: str, settings: dict[str, Any]) -> Collection:
+        """Made at its first use: creating a collection puts nothing in the log."""
+        with suppress(NotFoundError):
+            return self.database.collection(uid)
+        with self._lock:
+            if uid in self.dropped:
+                raise NotFoundError("the collection was deleted", "collection_not_found")
+            with suppress(NotFoundError):
+                return self.database.collection(uid)
+            return self.database.create_collection(uid, **settings)
+
+    def apply(self, sequence: int, changes: list[Change]) -> None:
+        for position, change in enumerate(changes, sequence << PLACE_BITS):
+            try:
+                outcome = self._apply(position, change)
+            except (InvalidRequestError, NotFoundError) as error:  # every replica refuses it alike
+                logger.warning("a change was passed over: %s", error.detail)
+                outcome = 0
+            if outcome is not None:
+                self.outcomes[position] = int(outcome)
+            if len(self.outcomes) > 2 * _REMEMBERED_OUTCOMES:
+                self.outcomes = dict(list(self.outcomes.items())[_REMEMBERED_OUTCOMES:])
+
+    def _apply(self, position: int, change: Change) -> int | None:
+        kind, uid, arguments = (
+            change.header["kind"],
+            change.header["uid"],
+            change.header["arguments"],
+        )
+        if kind == "drop":
+            with self._lock:
+                self.dropped.add(uid)
+                self._write_checkpoint()  # first, or a crash would leave a collection missing
+                with suppress(NotFoundError):
+                    self.database.delete_collection(uid)
+            return None
+        if uid in self.dropped:
+            return 0
+        collection = self.collection(uid, change.header["settings"])
+        if position <= replication.applied(collection):
+            return None
+        with replication.at_position(collection, position):
+            if kind == "upsert":
+                return replication.upsert_packed(collection, change.points)
+            if kind == "configure":
+                collection.configure(**arguments)
+                return None
+            return (collection.delete if kind == "delete" else collection.update_metadata)(
+                **arguments
+            )
+
+    def replace_with(
+        self, files: dict[str, Path], dropped: list[str], checkpoint: int, log_id: str
+    ) -> None:
+        """The checkpoint says "not whole" until the last step, so a crash only repeats it."""
+        with self._lock:
+            self.is_whole, self.outcomes = False, {}
+            self._write_checkpoint()
+            for uid in [*self.uids(), *self.database.unavailable_collections()]:
+                self.database.delete_collection(uid)
+            for uid, file in files.items():
+                replication.adopt_file(self.database, uid, file)
+            self.dropped, self.is_whole = set(dropped), not self.database.unavailable_collections()
+        self.save(checkpoint, log_id)

@@ -1,0 +1,224 @@
+"""The backend of a router. It keeps no state that it cannot get from NATS again."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import contextmanager
+from typing import BinaryIO, cast
+
+import numpy as np
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from orthoplex_index import OrthoplexError, UnavailableError
+from orthoplex_index.backups import read_archive
+from orthoplex_index.errors import name_taken
+from orthoplex_index.metadata import documents
+from orthoplex_index.settings import CollectionSettings, check_same, reconfigured
+from orthoplex_index.space import Space
+from orthoplex_index.storage.archive import Batch, Framer
+from orthoplex_index.storage.folder import noticing_full_disk
+from orthoplex_server import operations as ops
+from orthoplex_server import problems
+from orthoplex_server.cluster import reads, writes
+from orthoplex_server.cluster.broker import Broker, persistently
+from orthoplex_server.cluster.catalog import Catalog, Entry
+from orthoplex_server.cluster.shards import Shards, together
+from orthoplex_server.cluster.tasks import Tasks
+from orthoplex_server.limits import Limits, overloaded
+from orthoplex_server.replies import Json
+
+POSITION = "orthoplex-position"
+_REFRESH_SECONDS = 0.25
+_BACKUP_VALUES = 1 << 19
+
+
+class Router:
+    def __init__(self, broker: Broker, limits: Limits) -> None:
+        self._broker, self._limits, self._tasks = broker, limits, Tasks()
+        self._catalog, self._shards = Catalog(broker), Shards(broker)
+        self._is_joined, self._in_hand = False, 0
+        Space("dot", 1).encode_one([0])  # compiles the one kernel that checks writes
+
+    async def start(self) -> None:
+        self._tasks.start(self._join())
+
+    async def _join(self) -> None:
+        await self._broker.connect()
+        await self._shards.caller.start()
+        await persistently("say how long the logs are", self._refresh, 1e9)
+        for writer in self._shards.writers:
+            self._tasks.repeat(writer.refresh, _REFRESH_SECONDS)
+        self._is_joined = True
+
+    async def _refresh(self) -> None:
+        await together(writer.refresh() for writer in self._shards.writers)
+
+    async def stop(self) -> None:
+        await self._tasks.stop(self._broker)
+
+    def not_ready(self) -> str | None:
+        return None if self._is_joined and self._broker.nats.is_connected else "connecting to NATS"
+
+    def _check_joined(self) -> None:
+        if not self._is_joined:
+            raise UnavailableError("connecting to NATS", "not_ready")
+
+    def wrap(self, app: ASGIApp) -> ASGIApp:
+        """A reply says how far the logs reach. A client that sends that back reads its own writes
+        through any router.
+        """
+
+        async def positioned(scope: Scope, receive: Receive, send: Send) -> None:
+            async def marking(message: Message) -> None:
+                if message["type"] == "http.response.start":
+                    MutableHeaders(scope=message)[POSITION] = ".".join(
+                        str(each.head) for each in self._shards.writers
+                    )
+                await send(message)
+
+            try:
+                if scope["type"] == "http" and self._is_joined:
+                    await self._reach(Headers(scope=scope).get(POSITION, ""))
+            except UnavailableError as error:
+                return await problems.problem(503, error.code, error.detail)(scope, receive, send)
+            return await app(scope, receive, marking)
+
+        return positioned
+
+    async def _reach(self, position: str) -> None:
+        """The client's word is only a reason to ask NATS, so a false one can stall nobody else."""
+        for writer, claimed in zip(self._shards.writers, position.split("."), strict=False):
+            if claimed.isascii() and claimed.isdigit() and int(claimed[:20]) > writer.head:
+                await persistently("say how long a log is", writer.refresh)
+
+    async def _described(self, name: str, entry: Entry) -> Json:
+        return await reads.describe(self._shards, entry, ops.Describe()) | {"name": name}
+
+    async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
+        self._check_joined()
+        while True:
+            entry, revision = await self._catalog.look_up(name)
+            if entry is not None:
+                check_same(name, CollectionSettings(**entry.settings), settings)
+                return await self._described(name, entry), False
+            if await self._catalog.swap(name, entry := Entry.new(settings), revision):
+                return await self._described(name, entry), True
+
+    async def drop(self, name: str) -> None:
+        self._check_joined()
+        while True:
+            entry, revision = await self._catalog.current(name)
+            if await self._catalog.swap(name, None, revision):
+                return await self._shards.write_all(entry, "drop")
+
+    async def describe_all(self) -> Json:
+        self._check_joined()
+        described = []
+        for name, entry in (await self._catalog.entries()).items():
+            with _unless_deleted():
+                described.append(await self._described(name, entry))
+        return {"collections": described, "unavailable": {}}
+
+    async def run(self, name: str, operation: ops.Operation) -> Json:
+        self._check_joined()
+        if self._in_hand >= self._limits.max_queued:
+            raise overloaded(f"{self._in_hand} requests are waiting", "max_queued")
+        self._in_hand += 1
+        try:
+            if type(operation) in reads.READS:
+                return await self._read(name, operation)
+            # Never from the cache: a write to a collection that has been replaced would be lost.
+            entry, revision = await self._catalog.current(name)
+            if isinstance(operation, ops.Configure):
+                return await self._configure(name, entry, revision, operation)
+            return await writes.WRITES[type(operation)](self._shards, entry, operation)
+        finally:
+            self._in_hand -= 1
+
+    async def _read(self, name: str, operation: ops.Operation) -> Json:
+        if (filter := vars(operation).get("filter")) is not None:
+            documents.to_json(filter, "the filter", "invalid_filter")
+        for _ in range(3):
+            entry = self._catalog.seen.get(name) or (await self._catalog.current(name))[0]
+            with _unless_deleted():
+                reply = await reads.READS[type(operation)](self._shards, entry, operation)
+                return reply | {"name": name} if "name" in reply else reply
+            self._catalog.seen.pop(name, None)
+        raise UnavailableError(f"the collection {name!r} is being replaced")
+
+    async def _configure(
+        self, name: str, entry: Entry, revision: int, request: ops.Configure
+    ) -> Json:
+        changes = request.model_dump(exclude_unset=True)
+        while True:
+            settings = reconfigured(CollectionSettings(**entry.settings), **changes)
+            if await self._catalog.swap(name, Entry(entry.uid, settings.model_dump()), revision):
+                await self._shards.write_all(entry, "configure", changes)
+                return await self._described(name, entry)
+            entry, revision = await self._catalog.current(name)
+
+    async def backup(self, name: str) -> AsyncGenerator[bytes, None]:
+        """A scroll: each point once, but not all at one moment."""
+        self._check_joined()
+        (entry, _), framer = await self._catalog.current(name), Framer()
+        limit = min(
+            _BACKUP_VALUES // entry.space.dim,
+            self._limits.max_reply_bytes // self._limits.max_metadata_bytes,
+        )
+        request = ops.Scroll(limit=max(limit, 1), include=["metadata", "vector"], encoding="base64")
+        page = await reads.scroll(self._shards, entry, request)
+        yield framer.start({"settings": entry.settings, "count": None})
+        while True:
+            if points := page["points"]:
+                vectors = entry.space.encode(
+                    np.array([ops.decoded(each["vector"]) for each in points])
+                )
+                texts = documents.encode([each["metadata"] for each in points], len(points))
+                yield framer.frame(
+                    Batch([each["id"].encode() for each in points], vectors, texts).packed()
+                )
+            if page["cursor"] is None:
+                break
+            page = await reads.scroll(
+                self._shards, entry, request.model_copy(update={"cursor": page["cursor"]})
+            )
+        yield framer.frame(b"")
+
+    async def restore(self, name: str, archive: AsyncIterator[bytes], replace: bool) -> Json:
+        """Into a collection with no name, which takes the name when it is whole."""
+        self._check_joined()
+        with noticing_full_disk(), tempfile.TemporaryFile() as spool:
+            async for piece in archive:
+                await asyncio.to_thread(spool.write, piece)
+            spool.seek(0)
+            await self._replaceable(name, replace)
+            settings, batches = read_archive(cast(BinaryIO, spool))
+            entry = Entry.new(settings)
+            try:
+                while (batch := await asyncio.to_thread(next, batches, None)) is not None:
+                    await writes.write_batch(self._shards, entry, batch)
+                old, revision = await self._replaceable(name, replace)
+            except OrthoplexError:
+                await self._shards.write_all(entry, "drop")
+                raise
+        while not await self._catalog.swap(name, entry, revision):
+            old, revision = await self._catalog.look_up(name)
+        if old is not None:
+            await self._shards.write_all(old, "drop")
+        return await self._described(name, entry)
+
+    async def _replaceable(self, name: str, replace: bool) -> tuple[Entry | None, int]:
+        old, revision = await self._catalog.look_up(name)
+        if old is not None and not replace:
+            raise name_taken(name)
+        return old, revision
+
+
+@contextmanager
+def _unless_deleted() -> Iterator[None]:
+    try:
+        yield
+    except OrthoplexError as error:
+        if error.code != "collection_not_found":
+            raise

@@ -1,0 +1,76 @@
+"""A router's way to its shards: where an id belongs, asking them, and writing to them."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Awaitable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import orjson
+from xxhash import xxh3_64_intdigest
+
+from orthoplex_server.cluster.broker import Broker
+from orthoplex_server.cluster.calls import Caller
+from orthoplex_server.cluster.catalog import Entry
+from orthoplex_server.cluster.log import PLACE_BITS, Change, Writer
+from orthoplex_server.operations import Operation, Optimize
+from orthoplex_server.problems import HttpError
+from orthoplex_server.replies import Json
+
+Result = TypeVar("Result")
+
+
+async def together(calls: Iterable[Awaitable[Result]]) -> list[Result]:
+    """Waits for all before it raises for any, so that no call is left running."""
+    results = await asyncio.gather(*calls, return_exceptions=True)
+    for each in results:
+        if isinstance(each, BaseException):
+            raise each
+    return results  # type: ignore[return-value]
+
+
+class Shards:
+    def __init__(self, broker: Broker) -> None:
+        self.count = broker.shards
+        self.caller = Caller(broker)
+        self.writers = [Writer(broker, shard) for shard in range(self.count)]
+
+    def places(self, ids: Sequence[bytes]) -> dict[int, list[int]]:
+        """For each shard that has any of the ids, their places. This hash is part of the format."""
+        found = defaultdict(list)
+        for place, id in enumerate(ids):
+            found[xxh3_64_intdigest(id) % self.count].append(place)
+        return found
+
+    def _request(self, entry: Entry, operation: Operation) -> bytes:
+        header = orjson.dumps(entry.described() | {"operation": type(operation).__name__})
+        return header + b"\n" + operation.model_dump_json().encode()
+
+    async def _call(self, shard: int, request: bytes, everyone: bool = False) -> Json:
+        reply = orjson.loads(
+            await self.caller.call(shard, self.writers[shard].head, request, everyone)
+        )
+        if "error" in reply:
+            raise HttpError(*reply["error"])
+        return reply
+
+    async def ask(self, shard: int, entry: Entry, operation: Operation) -> Json:
+        return await self._call(shard, self._request(entry, operation))
+
+    async def ask_all(self, entry: Entry, operation: Operation) -> list[Json]:
+        request, everyone = self._request(entry, operation), isinstance(operation, Optimize)
+        return await together(self._call(shard, request, everyone) for shard in range(self.count))
+
+    async def write(
+        self, shard: int, entry: Entry, kind: str, arguments: Any = None, points: bytes = b""
+    ) -> int:
+        header = entry.described() | {"kind": kind, "arguments": arguments}
+        return await self.writers[shard].append(Change(header, points))
+
+    async def write_all(self, entry: Entry, kind: str, arguments: Any = None) -> None:
+        await together(self.write(shard, entry, kind, arguments) for shard in range(self.count))
+
+    async def write_and_count(self, shard: int, entry: Entry, kind: str, arguments: Any) -> int:
+        """Only a replica knows how many points a change touched."""
+        position = await self.write(shard, entry, kind, arguments)
+        reply = await self.caller.call(shard, position >> PLACE_BITS, b'{"position":%d}' % position)
+        return int(orjson.loads(reply)["count"])
