@@ -50,12 +50,16 @@ def run(name: str, out: Path) -> None:
             ]
             contenders = [
                 Contender(
-                    each.library, each.variant, sweeps, partial(each.search, data.queries, data.k)
+                    each.library,
+                    each.variant,
+                    sweeps,
+                    partial(each.search, data.queries, data.k),
+                    recall_against(truth),
                 )
                 for each, sweeps in ((ours, [filtered]), (theirs, theirs.sweeps(data.k)))
             ]
             for each in contenders:
-                each.sweep(recall_against(truth), 0.95)
+                each.sweep(0.95)
             speeds = race(contenders, 0.95, len(data.queries))
             rows.append(
                 [f"{percent}%", *(speeds.get(each.library, {}).get("qps") for each in contenders)]

@@ -53,12 +53,19 @@ def run(out: Path) -> None:
         for each in engines:
             each.open()
         kth = distances(flat.search(queries, K, None))[:, -1:]
+
+        def recall(rows: np.ndarray) -> float:
+            """Distances tie often, and any of the tied is right."""
+            return float(np.mean(distances(rows) <= kth))
+
         contenders = [
-            Contender(each.library, each.variant, each.sweeps(K), partial(each.search, queries, K))
+            Contender(
+                each.library, each.variant, each.sweeps(K), partial(each.search, queries, K), recall
+            )
             for each in engines
         ]
-        for each in contenders:  # distances tie often, and any of the tied is right
-            each.sweep(lambda rows: float(np.mean(distances(rows) <= kth)), 0.96)
+        for each in contenders:
+            each.sweep(0.96)
         speeds = race(contenders, 0.95, len(queries))
     engines[0].close()
     rows = [

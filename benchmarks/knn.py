@@ -17,12 +17,13 @@ def contenders_at(
     engines: Sequence[Peer], k: int, up_to: float, singly: bool = False
 ) -> list[Contender]:
     data = engines[0].data
+    recall = recall_against(data.truth[:, :k])
     contenders: list[Contender] = []
     for each in engines:
         run = partial(each.search_singly if singly else each.search, data.queries, k)
         rivals = [other.slowest for other in contenders if other.library == each.library]
-        contenders.append(Contender(each.library, each.variant, each.sweeps(k), run))
-        contenders[-1].sweep(recall_against(data.truth[:, :k]), up_to, *rivals[-1:])
+        contenders.append(Contender(each.library, each.variant, each.sweeps(k), run, recall))
+        contenders[-1].sweep(up_to, *rivals[-1:])
     return contenders
 
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -73,20 +73,24 @@ class Contender:
     variant: str
     sweeps: list[list[Any]]
     run: Callable[[Any], Any]  # answers all the queries at one setting
+    recall: Callable[[Any], float]  # of such an answer
     curves: list[list[Point]] = field(default_factory=list)
     slowest: float = _SLOWEST_PASS
 
-    def sweep(
-        self, recall: Callable[[Any], float], up_to: float, slowest: float = _SLOWEST_PASS
-    ) -> None:
+    def measure(self, setting: Any) -> Point:
+        seconds, found = timed(partial(self.run, setting))
+        return Point(setting, self.recall(found), seconds)
+
+    def sweep(self, up_to: float, slowest: float = _SLOWEST_PASS) -> None:
         """A sweep ends once it is clearly slower than another that has reached `up_to`."""
         for settings in self.sweeps:
             curve: list[Point] = []
             for setting in settings:
-                seconds, found = timed(partial(self.run, setting))
-                if seconds < 0.15:
-                    seconds = min(seconds, timed(partial(self.run, setting))[0])
-                curve.append(Point(setting, recall(found), seconds))
+                point = self.measure(setting)
+                if point.seconds < 0.15:
+                    point = min(point, self.measure(setting), key=lambda each: each.seconds)
+                curve.append(point)
+                seconds = point.seconds
                 has_stalled = len(curve) > 3 and 0 < curve[-1].recall - curve[-4].recall < 0.002
                 if curve[-1].recall >= up_to:
                     slowest = min(slowest, 1.3 * seconds)
@@ -98,24 +102,36 @@ class Contender:
 
 @dataclass
 class Bracket:
-    """The settings just below and just above a recall; the same one twice if the first is above."""
+    """Where a sweep crosses a recall: `above` is the first of its settings to reach it."""
 
     contender: Contender
-    low: Point
-    high: Point
+    settings: list[Any]
+    above: int
+    seconds: float
 
-    def seconds(self, recall: float, low: float, high: float) -> float:
-        if self.low is self.high:
-            return high
-        share = (recall - self.low.recall) / (self.high.recall - self.low.recall)
-        return float(low ** (1 - share) * high**share)
+    def time(self, recall: float) -> float:
+        """Recall is taken from the timed runs themselves, as an engine may adapt between runs."""
+        measure = cache(lambda at: self.contender.measure(self.settings[at]))
+        while self.above > 0 and measure(self.above - 1).recall >= recall:
+            self.above -= 1
+        while measure(self.above).recall < recall:
+            self.above += 1
+        return _seconds_at(recall, measure(max(self.above - 1, 0)), measure(self.above))
+
+
+def _seconds_at(recall: float, low: Point, high: Point) -> float:
+    if low is high:
+        return high.seconds
+    share = (recall - low.recall) / (high.recall - low.recall)
+    return float(low.seconds ** (1 - share) * high.seconds**share)
 
 
 def _brackets(contender: Contender, recall: float) -> Iterator[Bracket]:
-    for curve in contender.curves:
+    for settings, curve in zip(contender.sweeps, contender.curves, strict=True):
         above = next((at for at, each in enumerate(curve) if each.recall >= recall), None)
         if above is not None:
-            yield Bracket(contender, curve[max(above - 1, 0)], curve[above])
+            seconds = _seconds_at(recall, curve[max(above - 1, 0)], curve[above])
+            yield Bracket(contender, settings, above, seconds)
 
 
 def race(contenders: Sequence[Contender], recall: float, queries: int) -> dict[str, dict[str, Any]]:
@@ -125,23 +141,20 @@ def race(contenders: Sequence[Contender], recall: float, queries: int) -> dict[s
     """
     finalists: dict[str, Bracket] = {}
     everyone = [each for contender in contenders for each in _brackets(contender, recall)]
-    for each in sorted(everyone, key=lambda b: b.seconds(recall, b.low.seconds, b.high.seconds)):
+    for each in sorted(everyone, key=lambda bracket: bracket.seconds):
         finalists.setdefault(each.contender.library, each)
     times: dict[str, list[float]] = {library: [] for library in finalists}
     for _ in range(ROUNDS):
         for library, each in finalists.items():
             if sum(times[library]) < 3:
-                each.contender.run(each.low.setting)  # the last engine has emptied the caches
-                pair = [
-                    timed(partial(each.contender.run, end.setting))[0]
-                    for end in (each.low, each.high)
-                ]
-                times[library].append(each.seconds(recall, *pair))
+                # The last engine has emptied the caches.
+                each.contender.run(each.settings[max(each.above - 1, 0)])
+                times[library].append(each.time(recall))
     return {
         library: {
             "qps": round(queries / float(np.median(times[library]))),
             "variant": each.contender.variant,
-            "setting": each.high.setting,
+            "setting": each.settings[each.above],
         }
         for library, each in finalists.items()
     }

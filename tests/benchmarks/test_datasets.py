@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import h5py
 import numpy as np
 import pytest
@@ -43,4 +45,7 @@ def test_an_ann_benchmarks_file_is_read(tmp_path, rng):
 
 def test_recall_and_interpolation():
     assert recall_against(np.array([[1, 2], [3, 4]]))([["2", "9"], ["4", "3"]]) == 0.75
-    assert Bracket(None, Point(1, 0.9, 1), Point(2, 1.0, 4)).seconds(0.95, 1, 4) == pytest.approx(2)
+    points = [Point(0, 0.5, 0.1), Point(1, 0.9, 1), Point(2, 1.0, 4), Point(3, 1.0, 9)]
+    engine = SimpleNamespace(measure=points.__getitem__)
+    for start in range(4):  # wherever the sweep saw the crossing
+        assert Bracket(engine, range(4), start, 0).time(0.95) == pytest.approx(2)
