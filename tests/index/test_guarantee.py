@@ -103,7 +103,9 @@ def displaced(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_hard_cases(tmp_path, case):
-    check_misses(tmp_path, "euclidean", displaced(case))
+    # Tight clusters would be whitened, and near would then scan, which tests nothing.
+    index = {"reduced_dim": DIM} if case == "tight clusters" else {}
+    check_misses(tmp_path, "euclidean", displaced(case), **index)
 
 
 def test_the_bound_is_nearly_tight_where_the_worst_case_is_the_real_one(tmp_path):

@@ -92,9 +92,9 @@ def choose_axes(
     rng: np.random.Generator,
     crew: Crew,
 ) -> Reduction:
-    """Principal axes, perhaps partly whitened."""
+    """Principal axes, perhaps partly whitened. Asking for all gives a rotation, as suits `near`."""
     most = min(given or MAX_SIZE, points.space.dim)
-    if axes.is_flat:
+    if axes.is_flat or (given is not None and given >= points.space.dim):
         return Reduction(axes.basis[:, :most])
     dims = [dim for dim in _REDUCED_DIMS if dim < 0.9 * most and not given] + [most]
     cost = cache(_Trial(points, frame, axes, examples, rng, crew).cost)
