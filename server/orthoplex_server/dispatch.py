@@ -19,7 +19,8 @@ _QUICK_SECONDS = 0.001
 _REMEMBERED_KEYS = 4096
 _TOGETHER = 8  # few enough that the loop parses the next batch while a thread searches this one
 _HEAVY_WRITE_SECONDS = 0.002
-_COURTESY = 4  # a heavy write that delayed queries is answered after this many times its work
+_PAUSE_A_QUERY = 0.01  # seconds that a heavy write's reply waits, for each query that it delayed
+_MOST_PAUSE = 12  # times the write's own work
 
 
 class Dispatcher:
@@ -78,8 +79,8 @@ class Dispatcher:
 
         queries = self._queries
         reply, seconds = await self.in_pool(self.writers, write)
-        if seconds > _HEAVY_WRITE_SECONDS and self._queries - queries > 2:
-            await asyncio.sleep(min(_COURTESY * seconds, 1))
+        if seconds > _HEAVY_WRITE_SECONDS and (delayed := self._queries - queries) > 2:
+            await asyncio.sleep(min(_PAUSE_A_QUERY * delayed, _MOST_PAUSE * seconds, 1))
         return reply
 
     def _answer(self, key: Hashable, collection: Collection, queries: list[Query]) -> list[Json]:
