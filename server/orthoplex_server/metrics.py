@@ -1,5 +1,6 @@
 """Prometheus metrics. Labels are route names and collection names, never a user's own text."""
 
+import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -13,6 +14,7 @@ from orthoplex_server.operations import Assess
 from orthoplex_server.replies import Json
 
 _SECONDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.25, 1, 5, 30)
+_ASSESSED_TOGETHER = 64  # in a cluster each waits for all the replicas
 _CANDIDATES = tuple(4**power for power in range(2, 13))
 
 # A name, its help, and the way to its value in a collection's description and quality.
@@ -82,12 +84,15 @@ class Metrics:
         )
 
     async def scrape(self, backend: Backend) -> bytes:
+        async def assess(collection: Json) -> None:
+            with suppress(OrthoplexError):
+                collection |= await backend.run(collection["name"], Assess())
+
         with suppress(OrthoplexError):  # a busy server's own numbers are wanted most of all
             listing = await backend.describe_all()
-            for each in listing["collections"]:
-                if each["indexed"]:
-                    with suppress(OrthoplexError):
-                        each |= await backend.run(each["name"], Assess())
+            indexed = [each for each in listing["collections"] if each["indexed"]]
+            for at in range(0, len(indexed), _ASSESSED_TOGETHER):
+                await asyncio.gather(*map(assess, indexed[at : at + _ASSESSED_TOGETHER]))
             self._collections, self._unavailable = (
                 listing["collections"],
                 len(listing["unavailable"]),

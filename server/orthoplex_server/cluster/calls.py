@@ -50,17 +50,19 @@ class Caller:
             headers = {"After": str(after), "Pieces": str(len(pieces))}
             await self._broker.nats.publish(subject, pieces[0], inbox, headers)
 
-    async def call(self, shard: int, after: int, body: bytes, everyone: bool = False) -> bytes:
+    async def call(
+        self, shard: int, after: int, body: bytes, everyone: bool = False
+    ) -> list[bytes]:
         """The reply of a replica that has applied the log up to `after`.
 
-        With `everyone`, it also waits for the others that have started on the request.
+        With `everyone`, also those of the others that have started on the request.
         """
         inbox, pieces = f"{self._inbox}.{next(self._numbers)}", self._broker.pieces(body)
         self._open[inbox] = (messages := asyncio.Queue[Msg]()), pieces
         parts: dict[str, list[bytes]] = defaultdict(list)
         now = asyncio.get_running_loop().time
         heard = found = now()
-        reply = None
+        replies: list[bytes] = []
         try:
             await self._send(
                 self._broker.subject("all" if everyone else "any", shard), inbox, pieces, after
@@ -70,8 +72,8 @@ class Caller:
                     async with asyncio.timeout(_HEDGE_SECONDS):
                         headers = (message := await messages.get()).headers or {}
                 except TimeoutError:
-                    if reply is not None:
-                        return reply
+                    if replies:
+                        return replies
                     found = now()
                     await self._send(self._broker.subject("all", shard), inbox, pieces, after)
                     continue
@@ -80,14 +82,13 @@ class Caller:
                     await self._send(self._broker.subject("all", shard), inbox, pieces, after)
                     continue
                 heard = found = now()
-                if "Piece" in headers and int(headers["Piece"]) == len(
-                    held := parts[headers["From"]]
-                ):
+                held = parts[headers.get("From", "")]
+                if headers.get("Piece") == str(len(held)):
                     held.append(message.data)
                     if len(held) == int(headers["Pieces"]):
-                        reply = b"".join(held)
+                        replies.append(b"".join(held))
                         if not everyone:
-                            return reply
+                            return replies
         finally:
             del self._open[inbox]
         raise UnavailableError(

@@ -110,9 +110,8 @@ async def scroll(shards: Shards, entry: Entry, request: ops.Scroll) -> Json:
     return {"points": points, "cursor": f"{shard}.{cursor}" if shard < shards.count else None}
 
 
-async def describe(shards: Shards, entry: Entry, request: ops.Operation) -> Json:
+def _description(replies: list[Json]) -> Json:
     """The first shard's index stands for all; sizes are those of one replica of each."""
-    replies = await shards.ask_all(entry, request)
     sums = {
         key: sum(each[key] for each in replies)
         for key in ("count", "indexed", "memory_bytes", "disk_bytes")
@@ -120,9 +119,17 @@ async def describe(shards: Shards, entry: Entry, request: ops.Operation) -> Json
     return replies[0] | sums
 
 
+async def describe(shards: Shards, entry: Entry, request: ops.Describe) -> Json:
+    return _description(await shards.ask_all(entry, request))
+
+
+async def optimize(shards: Shards, entry: Entry, request: ops.Optimize) -> Json:
+    return _description([each[0] for each in await shards.ask_every_replica(entry, request)])
+
+
 async def assess(shards: Shards, entry: Entry, request: ops.Assess) -> Json:
-    """The worst shard speaks for the collection."""
-    replies = await shards.ask_all(entry, request)
+    """Each replica audits only the queries that it answered. The worst speaks for all."""
+    replies = list(chain.from_iterable(await shards.ask_every_replica(entry, request)))
     audits = [each["audit"] for each in replies if each["audit"]]
     drifts = {
         key: [each["drift"][key] for each in replies if each["drift"][key] is not None]
@@ -161,7 +168,7 @@ READS: dict[type[ops.Operation], Callable[[Shards, Entry, Any], Awaitable[Json]]
     ops.Get: get,
     ops.Scroll: scroll,
     ops.Describe: describe,
-    ops.Optimize: describe,
+    ops.Optimize: optimize,
     ops.Assess: assess,
     ops.Clusters: clusters,
 }

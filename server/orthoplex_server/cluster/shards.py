@@ -12,7 +12,7 @@ from orthoplex_server.cluster.broker import Broker
 from orthoplex_server.cluster.calls import Caller
 from orthoplex_server.cluster.catalog import Entry
 from orthoplex_server.cluster.log import PLACE_BITS, Change, Writer
-from orthoplex_server.operations import Operation, Optimize
+from orthoplex_server.operations import Operation
 from orthoplex_server.problems import HttpError
 from orthoplex_server.replies import Json
 
@@ -45,20 +45,26 @@ class Shards:
         header = orjson.dumps(entry.described() | {"operation": type(operation).__name__})
         return header + b"\n" + operation.model_dump_json().encode()
 
-    async def _call(self, shard: int, request: bytes, everyone: bool = False) -> Json:
-        reply = orjson.loads(
-            await self.caller.call(shard, self.writers[shard].head, request, everyone)
-        )
-        if "error" in reply:
-            raise HttpError(*reply["error"])
-        return reply
+    async def _call(self, shard: int, request: bytes, everyone: bool = False) -> list[Json]:
+        bodies = await self.caller.call(shard, self.writers[shard].head, request, everyone)
+        replies = [orjson.loads(each) for each in bodies]
+        for reply in replies:
+            if "error" in reply:
+                raise HttpError(*reply["error"])
+        return replies
 
     async def ask(self, shard: int, entry: Entry, operation: Operation) -> Json:
-        return await self._call(shard, self._request(entry, operation))
+        return (await self._call(shard, self._request(entry, operation)))[0]
 
     async def ask_all(self, entry: Entry, operation: Operation) -> list[Json]:
-        request, everyone = self._request(entry, operation), isinstance(operation, Optimize)
-        return await together(self._call(shard, request, everyone) for shard in range(self.count))
+        """One reply from each shard."""
+        request = self._request(entry, operation)
+        by_shard = await together(self._call(shard, request) for shard in range(self.count))
+        return [replies[0] for replies in by_shard]
+
+    async def ask_every_replica(self, entry: Entry, operation: Operation) -> list[list[Json]]:
+        request = self._request(entry, operation)
+        return await together(self._call(shard, request, True) for shard in range(self.count))
 
     async def write(
         self, shard: int, entry: Entry, kind: str, arguments: Any = None, points: bytes = b""
@@ -72,5 +78,6 @@ class Shards:
     async def write_and_count(self, shard: int, entry: Entry, kind: str, arguments: Any) -> int:
         """Only a replica knows how many points a change touched."""
         position = await self.write(shard, entry, kind, arguments)
-        reply = await self.caller.call(shard, position >> PLACE_BITS, b'{"position":%d}' % position)
+        request = b'{"position":%d}' % position
+        (reply,) = await self.caller.call(shard, position >> PLACE_BITS, request)
         return int(orjson.loads(reply)["count"])
