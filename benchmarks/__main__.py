@@ -29,6 +29,14 @@ def knn(
 
 
 @app.command()
+def families(names: Names = None, out: Out = OUT) -> None:
+    """The `hadamard` family against `fast`."""
+    from benchmarks import families
+
+    families.run(names or REAL, out)
+
+
+@app.command()
 def ingest(out: Out = OUT) -> None:
     """The cost of an insert at 100k and 1M points, and of reopening."""
     from benchmarks import ingest
