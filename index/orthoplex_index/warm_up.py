@@ -1,6 +1,8 @@
 """Compiles every kernel, or loads it from the cache, by using a throwaway collection."""
 
+import hashlib
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,11 +13,14 @@ from orthoplex_index.simd import cache_folder, target_digest
 
 
 def _marker() -> Path:
-    return cache_folder() / f"complete-{target_digest()}"
+    # numba also compiles anew for another Python, and for sources with another path or time.
+    installation = sys.implementation.cache_tag, __file__, Path(__file__).stat().st_mtime_ns
+    digest = hashlib.sha256(repr(installation).encode()).hexdigest()[:16]
+    return cache_folder() / f"complete-{target_digest()}-{digest}"
 
 
 def is_compiled() -> bool:
-    """Whether the cache holds every kernel for this processor."""
+    """Whether the cache holds every kernel for this processor and this installation."""
     return _marker().exists()
 
 
