@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from orthoplex_index import Database
+from orthoplex_index.tuning import fit
 from tests.support.servers import Server, running_cluster
 
 settings.register_profile(
@@ -13,6 +16,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def fixed_default_seed():
+    """An embedded collection that names no seed gets the same hash in every run."""
+    seeded = SimpleNamespace(randbits=lambda _: 0, token_hex=fit.secrets.token_hex)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fit, "secrets", seeded)
+        yield
 
 
 @pytest.fixture

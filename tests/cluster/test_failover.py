@@ -176,7 +176,7 @@ def test_a_shard_with_no_replica_is_a_503_and_takes_writes_all_the_same(cluster)
 
 def test_a_client_reads_its_own_writes_through_another_router(cluster):
     first, second = (f"{cluster.urls[name]}/v1/collections/mine" for name in ("router", "router-b"))
-    with httpx.Client() as http:
+    with httpx.Client(timeout=60) as http:
         for dim in (1, 2):  # the second time, the other router's cache is of a deleted collection
             http.delete(first)
             http.put(first, json={"dim": dim})

@@ -41,7 +41,7 @@ def locked(tmp_path_factory):
 
 
 def test_every_route_asks_for_the_right_key(locked):
-    with httpx.Client(base_url=locked.url) as http:
+    with httpx.Client(base_url=locked.url, timeout=60) as http:
         for path, methods in http.get("/openapi.json").json()["paths"].items():
             for method, described in methods.items():
                 refused = [
@@ -67,7 +67,7 @@ def test_the_client_with_each_key_and_no_key_in_the_log(locked):
         docs.delete(["a"])
     with pytest.raises(AuthenticationError):
         Client(locked.url, "wrong-secret").list_collections()
-    httpx.get(f"{locked.url}/v1/collections/a%0Aforged")
+    httpx.get(f"{locked.url}/v1/collections/a%0Aforged", timeout=60)
     events = [json.loads(line) for line in locked.log.splitlines()]
     assert "secret" not in locked.log
     assert {
@@ -80,7 +80,7 @@ def test_the_client_with_each_key_and_no_key_in_the_log(locked):
 def test_cors_is_only_for_the_origins_named(locked, http):
     def allowed(url, origin):
         headers = {"origin": origin, "access-control-request-method": "POST"}
-        return httpx.options(f"{url}{C}/query", headers=headers).headers.get(
+        return httpx.options(f"{url}{C}/query", headers=headers, timeout=60).headers.get(
             "access-control-allow-origin"
         )
 

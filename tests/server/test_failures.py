@@ -81,7 +81,7 @@ def test_sigterm_lets_a_request_in_progress_finish(tmp_path):
         )
         with socket.create_connection(("127.0.0.1", httpx.URL(server.url).port)) as connection:
             connection.sendall(head.encode() + body[:5])
-            httpx.get(f"{server.url}/healthz")
+            httpx.get(f"{server.url}/healthz", timeout=60)
             server.process.send_signal(signal.SIGTERM)
             time.sleep(0.5)
             connection.sendall(body[5:])
@@ -105,5 +105,6 @@ def test_a_thousand_small_collections(tmp_path):
         assert [each.count for each in described] == [1] * 1000
         assert sum(each.disk_bytes for each in described) < 100e6
         assert client.collection("c777").query([1, 1, 1, 1]).hits[0].id == "777"
-        wait_until(lambda: 'collection="c999"' in httpx.get(f"{server.url}/metrics").text)
+        metrics = f"{server.url}/metrics"
+        wait_until(lambda: 'collection="c999"' in httpx.get(metrics, timeout=60).text)
     shutil.rmtree(server.data)

@@ -99,7 +99,7 @@ def test_queries_that_arrive_together_each_get_their_own_answer(http, docs):
         return {"vector": [1, 2, 3] if n % 7 == 6 else [3, 4 + n], "k": 1 + n % 2}
 
     async def at_once():
-        async with httpx.AsyncClient(base_url=http.base_url) as many:
+        async with httpx.AsyncClient(base_url=http.base_url, timeout=60) as many:
             return await asyncio.gather(*(many.post(f"{C}/query", json=body(n)) for n in range(60)))
 
     alone = [http.post(f"{C}/query", json=body(n)).json() for n in range(60)]

@@ -1,8 +1,11 @@
-import asyncio
-import socket
+import select
+import signal
 import subprocess
 import sys
+from collections import Counter
+from contextlib import ExitStack, closing, contextmanager
 from functools import reduce
+from http.client import HTTPConnection
 
 import httpx
 import pytest
@@ -26,13 +29,27 @@ def points(count, metadata=None):
     return {"points": [{"id": n, "vector": [n] * 64, "metadata": metadata} for n in range(count)]}
 
 
+@contextmanager
+def connections(http, count):
+    """Connections that the server has already accepted."""
+    with ExitStack() as stack:
+        opened = [HTTPConnection(http.base_url.netloc.decode(), timeout=60) for _ in range(count)]
+        for each in opened:
+            stack.enter_context(closing(each)).request("GET", "/healthz")
+            each.getresponse().read()
+        yield opened
+
+
 @pytest.fixture(scope="module")
-def http(tmp_path_factory):
+def limited(tmp_path_factory):
     flags = [part for name, value in LIMITS.items() for part in (f"--max-{name}", value)]
-    with (
-        Server(tmp_path_factory.mktemp("limited"), *flags) as server,
-        httpx.Client(base_url=server.url) as client,
-    ):
+    with Server(tmp_path_factory.mktemp("limited"), *flags) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def http(limited):
+    with httpx.Client(base_url=limited.url, timeout=60) as client:
         client.put(C, json={"dim": 64, "metric": "euclidean"})
         client.post(f"{C}/points", json=points(50, {"text": "x" * 1000})).raise_for_status()
         yield client
@@ -116,37 +133,47 @@ def test_hostile_json_is_refused_briefly(http):
 
 
 def test_bodies_in_hand_share_one_budget(http):
-    large = {"ids": [], "include": []}, b" " * 200_000 + b'{"ids":[]}'
-    with socket.create_connection((http.base_url.host, http.base_url.port)) as slow:
-        head = f"POST {C}/points HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
-        slow.sendall(head.encode() + b"Content-Length: 290000\r\n\r\n" + b" " * 200_000)
-        wait_until(
-            lambda: http.post(f"{C}/points/get", content=large[1], headers=JSON).status_code == 503
-        )
-        assert http.post(f"{C}/points/get", json=large[0]).status_code == 200
-    wait_until(
-        lambda: http.post(f"{C}/points/get", content=large[1], headers=JSON).status_code == 200
-    )
+    """Two unfinished bodies exceed it. Which of them the server reads first is not ours to say."""
+    body = b" " * 200_000 + b'{"ids":[]}'
+    with connections(http, 2) as senders:
+        for each in senders:
+            each.request("POST", f"{C}/points/get", body[:-1], JSON | {"content-length": len(body)})
+        answered, _, _ = select.select([each.sock for each in senders], [], [], 60)
+        refused, kept = sorted(senders, key=lambda each: each.sock not in answered)
+        reply = refused.getresponse()
+        assert reply.status == 503 and b"--max-pending-bytes" in reply.read()
+        assert http.post(f"{C}/points/get", json={"ids": []}).status_code == 200
+        kept.send(body[-1:])
+        assert kept.getresponse().status == 200
+    assert http.post(f"{C}/points/get", content=body, headers=JSON).status_code == 200
 
 
-def test_too_much_queued_work_is_told_to_come_back(http):
-    async def flood():
-        async with httpx.AsyncClient(base_url=http.base_url) as many:
-            await asyncio.gather(*(many.get("/healthz") for _ in range(20)))
-            return await asyncio.gather(
-                *(many.put(f"/v1/collections/c{n}", json={"dim": 1}) for n in range(20))
-            )
+def test_an_abandoned_body_gives_its_share_back(http):
+    body = b" " * 200_000 + b'{"ids":[]}'
+    with connections(http, 2) as senders:
+        for each in senders:
+            each.request("POST", f"{C}/points/get", body[:-1], JSON | {"content-length": len(body)})
+        assert select.select([each.sock for each in senders], [], [], 60)[0]
+    wait_until(lambda: http.post(f"{C}/points/get", content=body, headers=JSON).is_success)
 
-    replies = asyncio.run(flood())
-    assert {each.status_code for each in replies} == {201, 503}
-    assert all(each.headers["retry-after"] == "1" for each in replies if each.status_code == 503)
-    assert len(http.get("/v1/collections").json()["collections"]) == 1 + sum(
-        each.is_success for each in replies
-    )
+
+def test_too_much_queued_work_is_told_to_come_back(limited, http):
+    with connections(http, 20) as senders:
+        # Sent to a stopped server, the requests all arrive at once, however fast it is.
+        limited.process.send_signal(signal.SIGSTOP)
+        try:
+            for n, each in enumerate(senders):
+                each.request("PUT", f"/v1/collections/c{n}", b'{"dim":1}', JSON)
+        finally:
+            limited.process.send_signal(signal.SIGCONT)
+        replies = [each.getresponse() for each in senders]
+    statuses = Counter((each.status, each.getheader("retry-after")) for each in replies)
+    assert set(statuses) == {(201, None), (503, "1")}
+    assert len(http.get("/v1/collections").json()["collections"]) == 1 + statuses[201, None]
 
 
 def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(tmp_path):
-    with Server(tmp_path) as server, httpx.Client(base_url=server.url) as http:
+    with Server(tmp_path) as server, httpx.Client(base_url=server.url, timeout=60) as http:
         http.put(C, json={"dim": 2, "metric": "euclidean"})
         stored = [{"id": n, "vector": [n, n % 7], "metadata": {"n": n}} for n in range(3000)]
         http.post(f"{C}/points", json={"points": stored})

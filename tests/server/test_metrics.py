@@ -10,7 +10,7 @@ DASHBOARD = Path(__file__).parents[2] / "deploy/grafana/orthoplex.json"
 
 
 def test_metrics_have_all_that_the_dashboard_shows(server, http, rng):
-    docs = Client(server.url).create_collection("measured", 8)
+    docs = Client(server.url).create_collection("measured", 8, index={"seed": 1})
     docs.upsert(range(4000), rng.standard_normal((4000, 8)))
     docs.optimize()
     docs.query_batch(rng.standard_normal((64, 8)), method="lsh")

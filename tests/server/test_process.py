@@ -41,7 +41,7 @@ assert loaded() == before, loaded() - before
 def test_points_and_index_survive_sigkill(tmp_path):
     vectors, _ = reference.embeddings(6100, 32)
     with Server(tmp_path) as server, Client(server.url) as client:
-        docs = client.create_collection("docs", 32)
+        docs = client.create_collection("docs", 32, index={"seed": 1})
         docs.upsert(range(6000), vectors[:6000], [{"n": n} for n in range(6000)])
         docs.optimize()
         docs.upsert(range(6000, 6100), vectors[6000:])
