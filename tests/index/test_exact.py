@@ -28,6 +28,21 @@ def test_a_screened_batch_equals_a_scan_and_numpy(database, rng, metric, shape):
         assert not batch.distances[:, 0].any()
 
 
+@pytest.mark.parametrize("metric", ["cosine", "euclidean", "dot"])
+@pytest.mark.parametrize(("dim", "k"), [(7, 1), (32, 10), (37, 40), (200, 10), (200, 300)])
+def test_the_index_gives_the_distances_and_the_order_of_a_scan(database, rng, metric, dim, k):
+    """To the last bit, as the audit compares the two. Each point has a copy to tie with."""
+    points = np.tile(reference.embeddings(1500, dim)[0], (2, 1))
+    docs = database.create_collection("docs", dim, metric)
+    docs.upsert(range(3000), points)
+    for query in points[:8] + 0.01 * rng.standard_normal((8, dim)):
+        found = docs.query(query, k, method="lsh", recall=0.8)
+        ids = {hit.id for hit in found.hits}
+        scanned = docs.query(query, 3000, method="exact").hits
+        assert found.stats.method == "lsh" and len(ids) == k
+        assert found.hits == [hit for hit in scanned if hit.id in ids]
+
+
 def test_ties_go_to_the_older_point(database):
     docs = database.create_collection("docs", 1, "euclidean")
     docs.upsert(range(50), np.ones((50, 1)))

@@ -14,7 +14,7 @@ def padded(values):
     return np.concatenate([values, np.full(16, np.inf)]).astype(np.float32)
 
 
-@pytest.mark.parametrize("count", [1, 15, 16, 17, 1000])
+@pytest.mark.parametrize("count", [1, 15, 16, 17, 1000, 4096, 9000])
 def test_positions_at_most(rng, count):
     values, out = rng.standard_normal(count).astype(np.float32), np.empty(count + 16, np.int32)
     found = simd.positions_at_most(padded(values), count, np.float32(0.3), out)

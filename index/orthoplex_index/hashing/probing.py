@@ -12,8 +12,10 @@ from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, bucket_of, coordin
 from orthoplex_index.simd import (
     INFINITY,
     LANES,
+    LOCAL_SIZE,
     Vector,
     absolute,
+    append_marked,
     append_positions,
     end_values,
     get,
@@ -21,6 +23,7 @@ from orthoplex_index.simd import (
     kernel,
     lane_numbers,
     load16,
+    local_block,
     mask_bits,
     maximum,
     put,
@@ -67,10 +70,16 @@ def _peak(values: np.ndarray, size: int) -> Vector:
 
 @inline
 def _reaching(values: np.ndarray, size: int, floor: Vector, positions: np.ndarray) -> int:
-    count = 0
-    for at in range(0, size * LANES, LANES):
-        bits = mask_bits(absolute(load16(values, at)) >= floor)
-        count = append_positions(positions, count, bits, at)
+    masks, count = local_block(np.int32), 0
+    for first in range(0, size, LOCAL_SIZE):
+        some = min(size - first, LOCAL_SIZE)
+        for number in range(some):
+            put(
+                masks,
+                number,
+                mask_bits(absolute(load16(values, (first + number) * LANES)) >= floor),
+            )
+        count = append_marked(positions, count, masks, some, first * LANES)
     return count
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from orthoplex_index.points.vectors import Vectors, distance, dot_product, prefetch_row
+from orthoplex_index.points.distances import distance
+from orthoplex_index.points.vectors import Vectors, dot_product, prefetch_row
 from orthoplex_index.search import heap
 from orthoplex_index.simd import get, inline, kernel, put
 

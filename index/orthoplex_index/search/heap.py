@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthoplex_index.simd import as_int, inline, kernel
+from orthoplex_index.simd import LANES, as_int, count_bits, get, inline, kernel, load16, mask_bits
 
 
 @inline
@@ -47,3 +47,23 @@ def sort(distances: np.ndarray, rows: np.ndarray) -> None:
         distance, row = distances[size], rows[size]
         distances[size], rows[size] = distances[0], rows[0]
         replace_farthest(distances, rows, size, distance, as_int(row))
+
+
+@inline
+def fill_sorted(
+    distances: np.ndarray, rows: np.ndarray, all_distances: np.ndarray, all_rows: np.ndarray
+) -> None:
+    """What offering a few distinct rows and sorting gives, with no branch to mispredict.
+
+    A row's place is the number of nearer ones. Both lists are read up to a vector past their ends.
+    """
+    count = len(all_rows)
+    for number in range(count):
+        distance, row, place = get(all_distances, number), get(all_rows, number), 0
+        for at in range(0, count, LANES):
+            others = load16(all_distances, at)
+            ties = mask_bits(others == distance) & mask_bits(load16(all_rows, at) < row)
+            listed = (1 << min(count - at, LANES)) - 1
+            place += count_bits((mask_bits(others < distance) | ties) & listed)
+        if place < len(rows):
+            distances[place], rows[place] = distance, row

@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.points.vectors import Vectors, distance, dot_product, prefetch_row, touch_row
+from orthoplex_index.points.distances import measure_rows
+from orthoplex_index.points.vectors import Vectors, dot_product
 from orthoplex_index.search import heap
 from orthoplex_index.simd import (
+    LOCAL_SIZE,
     end_values,
     get,
-    inline,
     kernel,
     kth_smallest,
+    local_block,
     positions_at_most,
     put,
     rank_limit,
@@ -51,27 +53,18 @@ class Lists(NamedTuple):
     values: np.ndarray  # float32
 
 
-@inline
-def _start_reading(vectors: Vectors, rows: np.ndarray) -> None:
-    for number in range(min(len(rows), 24)):  # so that the page walks overlap
-        touch_row(vectors, get(rows, number))
-    prefetch_row(vectors, get(rows, 0))
-
-
 @kernel
 def _look_exactly(
     vectors: Vectors, query: np.ndarray, judge: Judge, rows: np.ndarray, out: np.ndarray
 ) -> None:
-    squared_norm = dot_product(query, query)
-    _start_reading(vectors, rows)
-    for number in range(len(rows)):
-        prefetch_row(vectors, get(rows, min(number + 1, len(rows) - 1)))
-        found = distance(vectors, get(rows, number), query, squared_norm)
-        put(
-            out,
-            number,
-            min((judge.linear + judge.squared * found) * found + judge.constant, _LARGEST),
-        )
+    squared_norm, exact = dot_product(query, query), local_block(np.float64)
+    for first in range(0, len(rows), LOCAL_SIZE):
+        part = rows[first : first + LOCAL_SIZE]
+        measure_rows(vectors, part, query, squared_norm, exact)
+        for number in range(len(part)):
+            found = get(exact, number)
+            value = (judge.linear + judge.squared * found) * found + judge.constant
+            put(out, first + number, min(value, _LARGEST))
 
 
 @kernel
@@ -157,11 +150,13 @@ def settle(
         positions[count] = twin
         count += 1
     heap.clear(distances, nearest)
-    squared_norm = dot_product(query, query)
-    if count:
-        _start_reading(vectors, positions[:count])
-    for number in range(count):
-        prefetch_row(vectors, get(positions, min(number + 1, count - 1)))
-        row = get(positions, number)
-        heap.offer(distances, nearest, distance(vectors, row, query, squared_norm), row)
+    squared_norm, exact = dot_product(query, query), local_block(np.float64)
+    for first in range(0, count, LOCAL_SIZE):
+        part = positions[first : min(first + LOCAL_SIZE, count)]
+        measure_rows(vectors, part, query, squared_norm, exact)
+        if count <= LOCAL_SIZE:
+            heap.fill_sorted(distances, nearest, exact, part)
+            return
+        for number in range(len(part)):
+            heap.offer(distances, nearest, get(exact, number), get(part, number))
     heap.sort(distances, nearest)

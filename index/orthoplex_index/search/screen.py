@@ -8,7 +8,8 @@ import numpy as np
 
 from orthoplex_index.crew import Crew
 from orthoplex_index.hashing.frame import MAX_LENGTH, Frame
-from orthoplex_index.points.vectors import Vectors, distance, dot_product
+from orthoplex_index.points.distances import distance
+from orthoplex_index.points.vectors import Vectors, dot_product
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import heap
 from orthoplex_index.search.steps import centred, projected

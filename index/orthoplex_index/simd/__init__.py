@@ -3,6 +3,7 @@
 from orthoplex_index.simd.allocation import CACHE_LINE, aligned, round_up, with_room, zeros
 from orthoplex_index.simd.arithmetic import (
     absolute,
+    add_square,
     as_int,
     convert,
     count_bits,
@@ -19,7 +20,7 @@ from orthoplex_index.simd.arithmetic import (
     square_root,
     total,
 )
-from orthoplex_index.simd.blocks import block, handle, local_block
+from orthoplex_index.simd.blocks import LOCAL_SIZE, block, handle, local_block
 from orthoplex_index.simd.compile import (
     Typed,
     brief,
@@ -55,6 +56,7 @@ from orthoplex_index.simd.memory import (
 from orthoplex_index.simd.products import byte_products, row_totals, unzip, word_products
 from orthoplex_index.simd.selection import (
     INFINITY,
+    append_marked,
     append_positions,
     append_values,
     count_at_most,
@@ -69,11 +71,14 @@ __all__ = [
     "CACHE_LINE",
     "INFINITY",
     "LANES",
+    "LOCAL_SIZE",
     "TILE",
     "Typed",
     "Vector",
     "absolute",
+    "add_square",
     "aligned",
+    "append_marked",
     "append_positions",
     "append_values",
     "as_int",

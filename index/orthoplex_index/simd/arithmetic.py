@@ -111,6 +111,17 @@ popcount = _elementwise("ctpop")
 
 
 @intrinsic
+def add_square(typing: Any, sums: Any, vector: Any) -> Any:
+    """`sums + vector * vector`, rounded alike everywhere; written out, it may not be fused."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = values[0].type
+        return call_llvm(builder, "fmuladd", whole, [values[1], values[1], values[0]], whole)
+
+    return sums(sums, vector), emit
+
+
+@intrinsic
 def select(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         _, pair = operands(context, builder, signature.args[1:], values[1:])

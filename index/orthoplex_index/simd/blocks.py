@@ -7,6 +7,10 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
+from orthoplex_index.simd.vector import LANES
+
+LOCAL_SIZE = 256
+
 
 def handle(array: np.ndarray) -> int:
     """The number by which `block` finds an array. The caller keeps the array's memory alive."""
@@ -34,12 +38,12 @@ def block(typing: Any, array_handle: Any, element: Any) -> Any:
 
 @intrinsic
 def local_block(typing: Any, element: Any) -> Any:
-    """The same for 256 elements on the stack, not cleared."""
+    """The same for LOCAL_SIZE elements and a vector to spare, on the stack and not cleared."""
     array = types.Array(element.instance_type, 1, "C")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():
-            data = builder.alloca(context.get_data_type(array.dtype), 256)
+            data = builder.alloca(context.get_data_type(array.dtype), LOCAL_SIZE + LANES)
             data.align = 64
         return _view(context, builder, array, data)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from orthoplex_index.simd.arithmetic import (
+    as_int,
     compress,
     convert,
     count_bits,
@@ -14,8 +15,9 @@ from orthoplex_index.simd.arithmetic import (
     select,
     splat,
 )
+from orthoplex_index.simd.blocks import LOCAL_SIZE, local_block
 from orthoplex_index.simd.compile import inline, kernel, target_features
-from orthoplex_index.simd.memory import gather, load8, load16, store
+from orthoplex_index.simd.memory import gather, get, load8, load16, put, store
 from orthoplex_index.simd.vector import LANES
 
 INFINITY = np.float32(np.inf)
@@ -55,6 +57,19 @@ def append_values(out: np.ndarray, count: int, bits: int, values: np.ndarray, ba
 
 
 @inline
+def append_marked(out: np.ndarray, count: int, masks: np.ndarray, size: int, base: int) -> int:
+    """`append_positions` for `size` masks of a local block. It is quick where most are empty."""
+    marked, found = local_block(np.int32), 0
+    store(masks, size, splat(np.int32(0)))
+    for at in range(0, size, LANES):
+        found = append_positions(marked, found, mask_bits(load16(masks, at) > 0), at)
+    for number in range(found):
+        at = get(marked, number)
+        count = append_positions(out, count, as_int(get(masks, at)), base + at * LANES)
+    return count
+
+
+@inline
 def end_values(values: np.ndarray, count: int) -> None:
     """Pad float32 values to whole vectors, as the functions below need."""
     store(values, count, splat(INFINITY))
@@ -71,9 +86,12 @@ def count_at_most(values: np.ndarray, count: int, limit: np.float32) -> int:
 @kernel
 def positions_at_most(values: np.ndarray, count: int, limit: np.float32, out: np.ndarray) -> int:
     """List in `out` the positions of the values up to a finite `limit`; return how many."""
-    found = 0
-    for start in range(0, count, LANES):
-        found = append_positions(out, found, mask_bits(load16(values, start) <= limit), start)
+    masks, found = local_block(np.int32), 0
+    for start in range(0, count, LOCAL_SIZE * LANES):
+        size = min((count - start + LANES - 1) // LANES, LOCAL_SIZE)
+        for number in range(size):
+            put(masks, number, mask_bits(load16(values, start + number * LANES) <= limit))
+        found = append_marked(out, found, masks, size, start)
     return found
 
 

@@ -120,9 +120,9 @@ def _estimate_rows(
     weights: Weights,
     out: np.ndarray,
 ) -> None:
-    last, lead = len(rows) - 1, _AHEAD * CACHE_LINE // size + 1
-    for number in range(min(lead, len(rows))):
-        for line in range(0, size, CACHE_LINE):
+    last, lead = len(rows) - 1, max(_AHEAD * CACHE_LINE // size, LANES) + 1
+    for line in range(0, size, CACHE_LINE):  # memory serves rows side by side faster than in turn
+        for number in range(min(lead, len(rows))):
             prefetch(records, get(rows, number) * size + line)
     partial_sums, factors = local_block(np.int32), local_block(np.float32)
     ones = splat(np.int16(1))

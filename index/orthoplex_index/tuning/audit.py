@@ -176,7 +176,8 @@ class Auditor:
         if len(self._audited) < _ENOUGH:
             return
         excess, error = _excess(self._audited)
-        if excess > error:
+        # A false alarm slows every query, and a small sample gives many chances of one.
+        if excess > error * (1 if len(self._audited) >= WINDOW // 2 else 2):
             while self.boost < MAX_BOOST and excess > -error / 2:
                 self.boost, self._audited = self.boost * _STEP, tried(self.boost * _STEP)
                 if len(self._audited) < _ENOUGH:
