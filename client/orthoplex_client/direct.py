@@ -30,6 +30,27 @@ def _has_hung_up(connection: http.client.HTTPConnection) -> bool:
     return bool(waiting.poll(0))
 
 
+class _Plain(http.client.HTTPConnection):
+    """Sends a request in one piece. Its head alone would wake the server for nothing."""
+
+    _pieces: list[bytes]
+
+    def send(self, data: Any) -> None:
+        self._pieces.append(data)
+
+    def submit(
+        self, method: str, path: str, body: bytes | None, headers: Mapping[str, str]
+    ) -> None:
+        self._pieces = []
+        self.request(method, path, body, headers)
+        pieces, self._pieces = self._pieces, []
+        self.sock.sendall(b"".join(pieces))
+
+
+class _Secure(_Plain, http.client.HTTPSConnection):
+    pass
+
+
 class Connections:
     """Any thread may use it. Failures are raised as httpx would raise them."""
 
@@ -37,9 +58,9 @@ class Connections:
         self._host, self._prefix = url.raw_host.decode(), url.raw_path.decode().rstrip("/")
         self._context = httpx.create_ssl_context(verify) if url.scheme == "https" else None
         self._port = url.port or (443 if self._context else 80)
-        self._idle: list[http.client.HTTPConnection] = []
+        self._idle: list[_Plain] = []
 
-    def _take(self, timeout: float | None) -> http.client.HTTPConnection:
+    def _take(self, timeout: float | None) -> _Plain:
         with suppress(IndexError):
             while True:
                 connection = self._idle.pop()
@@ -47,11 +68,9 @@ class Connections:
                     return connection
                 connection.close()
         if self._context is None:
-            connection = http.client.HTTPConnection(self._host, self._port, timeout)
+            connection = _Plain(self._host, self._port, timeout)
         else:
-            connection = http.client.HTTPSConnection(
-                self._host, self._port, timeout=timeout, context=self._context
-            )
+            connection = _Secure(self._host, self._port, timeout=timeout, context=self._context)
         connection.connect()
         return connection
 
@@ -71,7 +90,7 @@ class Connections:
             if connection.sock.gettimeout() != (wanted := None if patient else timeout):
                 connection.sock.settimeout(wanted)
             with suppress(BrokenPipeError, ConnectionResetError):  # a refusal may come early
-                connection.request(method, self._prefix + path, body, headers)
+                connection.submit(method, self._prefix + path, body, headers)
             reply = connection.getresponse()
             content = reply.read()
         except BaseException as error:

@@ -1,10 +1,11 @@
 """Decides where a request runs: on the event loop, in a pool, or in a batch with others like it."""
 
 import asyncio
-import os
+import math
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 from orthoplex_index import Collection, InvalidRequestError
@@ -15,9 +16,10 @@ from orthoplex_server.replies import Json
 Result = TypeVar("Result")
 Waiting = tuple[Query, asyncio.Future[Json]]
 
-_QUICK_SECONDS = 0.001
+_QUICK_SECONDS = 0.001  # of one query
+_LOOP_SECONDS = 0.005  # of a batch
 _REMEMBERED_KEYS = 4096
-_TOGETHER = 8  # few enough that the loop parses the next batch while a thread searches this one
+_TOGETHER = 32
 _HEAVY_WRITE_SECONDS = 0.002
 _PAUSE_A_QUERY = 0.01  # seconds that a heavy write's reply waits, for each query that it delayed
 _MOST_PAUSE = 12  # times the write's own work
@@ -25,18 +27,18 @@ _MOST_PAUSE = 12  # times the write's own work
 
 class Dispatcher:
     """A hop to a thread costs more than a search, so a kind of query that was quick last time runs
-    on the loop; or, if several arrive at once, they share one hop. All else runs in a pool. Reads
-    have their own, which no write can fill.
+    on the loop, in one batch with those like it that arrived at once. All else runs in a pool.
+    Reads have their own, which no write can fill.
     """
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self.readers = ThreadPoolExecutor(4, "orthoplex-read")
-        self._batchers = ThreadPoolExecutor(max((os.cpu_count() or 1) - 1, 1), "orthoplex-batch")
         self.writers = ThreadPoolExecutor(4, "orthoplex-write")
         self.chores = ThreadPoolExecutor(2, "orthoplex-chore")
-        self._queued = self._queries = self._batches_running = 0
-        self._quick: set[Hashable] = set()
+        self._queued = self._queries = 0
+        self._seconds: dict[Hashable, float] = {}  # that a query of each kind last took
+        self._batches: set[asyncio.Task[list[Json]]] = set()
         self._waiting: dict[Hashable, list[Waiting]] = {}
 
     async def in_pool(
@@ -58,7 +60,7 @@ class Dispatcher:
         self._queries += 1
         if not isinstance(operation, Query) or (kind := operation.kind()) is None:
             return await self.in_pool(self.readers, operation.apply, collection, self._limits)
-        if (key := (id(collection), kind)) not in self._quick:
+        if self._seconds.get(key := (id(collection), kind), math.inf) > _QUICK_SECONDS:
             return (await self.in_pool(self.readers, self._answer, key, collection, [operation]))[0]
         loop = asyncio.get_running_loop()
         if (waiting := self._waiting.get(key)) is None or len(waiting) == _TOGETHER:
@@ -86,30 +88,21 @@ class Dispatcher:
     def _answer(self, key: Hashable, collection: Collection, queries: list[Query]) -> list[Json]:
         started = time.thread_time()  # not the clock: waiting for the GIL is no fault of a query
         replies = Query.apply_together(queries, collection, self._limits)
-        if time.thread_time() - started > _QUICK_SECONDS * len(queries):
-            self._quick.discard(key)
-        elif key not in self._quick:
-            if len(self._quick) >= _REMEMBERED_KEYS:
-                self._quick.clear()
-            self._quick.add(key)
+        if len(self._seconds) >= _REMEMBERED_KEYS:
+            self._seconds.clear()
+        self._seconds[key] = (time.thread_time() - started) / len(queries)
         return replies
 
     def _flush(self, key: Hashable, collection: Collection, waiting: list[Waiting]) -> None:
         if self._waiting.get(key) is waiting:
             del self._waiting[key]
-        queries = [query for query, _ in waiting]
-        if len(queries) == 1 or self._batches_running >= self._limits.max_queued // _TOGETHER:
-            return _settle(waiting, lambda: self._answer(key, collection, queries))
-
-        def finish(batch: asyncio.Future[list[Json]]) -> None:
-            self._batches_running -= 1
-            _settle(waiting, batch.result)
-
-        self._batches_running += 1
-        loop = asyncio.get_running_loop()
-        return loop.run_in_executor(
-            self._batchers, self._answer, key, collection, queries
-        ).add_done_callback(finish)
+        answer = partial(self._answer, key, collection, [query for query, _ in waiting])
+        if self._seconds.get(key, 0) * len(waiting) <= _LOOP_SECONDS:
+            _settle(waiting, answer)
+        else:
+            self._batches.add(batch := asyncio.create_task(self.in_pool(self.readers, answer)))
+            batch.add_done_callback(self._batches.discard)
+            batch.add_done_callback(lambda _: _settle(waiting, batch.result))
 
 
 def _settle(waiting: list[Waiting], answer: Callable[[], list[Json]]) -> None:
