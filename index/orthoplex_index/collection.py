@@ -339,6 +339,7 @@ class Collection:
             arguments.one_of("method", method, ("auto", "lsh", "exact")),
             None if probes is None else arguments.positive_integer("probes", probes),
             self._upkeep.auditor.boost,
+            self._ledger.shards,
         )
         if method == "lsh" or (method == "auto" and probes is not None):
             self._upkeep.ensure_index()

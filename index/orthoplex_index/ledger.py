@@ -73,6 +73,7 @@ class Ledger:
         self.files = files
         self.last_write = 0.0  # on the monotonic clock
         self.next_position: int | None = None  # to be stored with the next write
+        self.shards = 1  # of a cluster's collection, if this is one of them
         self._lock = threading.RLock()
         self._gone: OrthoplexError | None = None
         self._load(store)

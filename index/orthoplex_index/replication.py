@@ -1,9 +1,10 @@
-"""What a replica needs of the engine: writes that record their place in a log, and file copies."""
+"""What a server needs beyond the public methods: writes with a place in a log, and copies."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from orthoplex_index.backups import archive_of
 from orthoplex_index.collection import Collection
 from orthoplex_index.database import Database
 from orthoplex_index.storage.archive import Batch
@@ -12,6 +13,12 @@ from orthoplex_index.storage.archive import Batch
 def applied(collection: Collection) -> int:
     """The log position of the last write that changed the collection."""
     return collection._ledger.position
+
+
+def as_shard(collection: Collection, shards: int) -> Collection:
+    """From now on its searches aim at the recall of all the shards' hits merged, not of its own."""
+    collection._ledger.shards = shards
+    return collection
 
 
 @contextmanager
@@ -29,6 +36,11 @@ def upsert_packed(collection: Collection, packed: bytes) -> int:
     ledger = collection._ledger
     batch = Batch.unpacked(packed, ledger.space.width)
     return collection._write(lambda: ledger.upsert(batch.ids, batch.vectors, batch.documents))
+
+
+def archive_pieces(collection: Collection) -> Iterator[bytes]:
+    """What `backup` writes, at the reader's pace."""
+    return archive_of(collection._ledger)
 
 
 def copy_file(collection: Collection, target: Path) -> None:

@@ -1,9 +1,12 @@
 """The recall asked for is delivered, less 0.01, on queries that calibration never saw."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 from orthoplex_index import Database
+from orthoplex_index.replication import as_shard
 from tests.support import reference
 from tests.support.servers import wait_until
 
@@ -125,6 +128,28 @@ def test_data_sorted_by_cluster_before_and_after_upkeep_catches_up(database, dat
     wait_until(lambda: docs.info().indexed == COUNT)
     assert docs.quality().drift.inserts is None  # it was fitted anew, though 8% is not yet stale
     check(docs, queries, truth)
+
+
+@pytest.mark.parametrize("shards", [2, 6])
+def test_shards_merged_deliver_the_recall_for_less_than_each_alone(database, data, shards):
+    points, queries, _, truth = data
+    database._caretaker.stop()
+    parts = [database.create_collection(f"shard-{n}", DIM) for n in range(shards)]
+    for number, part in enumerate(parts):
+        part.upsert(range(number, COUNT, shards), points[number::shards])
+
+    def merged(k, asked):
+        found = [each.query_batch(queries, k, recall=asked, method="lsh") for each in parts]
+        order = np.argsort(np.hstack([each.distances for each in found]))[:, :k]
+        ids = np.take_along_axis(np.hstack([each.ids for each in found]), order, 1)
+        return reference.recall(ids, truth), sum(r.stats.candidates for r in found[0].results)
+
+    _, alone = merged(10, 0.95)
+    for part in parts:
+        as_shard(part, shards)
+    assert merged(10, 0.95)[1] < alone
+    for k, asked in product((3, 10, 100), RECALLS):
+        assert merged(k, asked)[0] >= asked - 0.01, (k, asked)
 
 
 @pytest.mark.parametrize("spread", [0.3, 1.5])

@@ -17,6 +17,7 @@ from orthoplex_index.search.runners import Found, IndexSearch, scan_exactly
 
 MAX_BOOST = 64.0  # from which on a query is answered exactly
 _EXACT_PREMIUM = 2.0  # an exact answer is worth this much more time
+_FEW_QUERIES = 16  # whose outcomes Python checks faster than numpy
 _RANK_TOLERANCE = 1.7
 _RANK_UNDERCOUNT = 3.0  # a search that was too weak has also missed many of the rows left out
 
@@ -27,6 +28,14 @@ class Request(NamedTuple):
     method: str
     probes: int | None
     boost: float = 1.0  # on the effort that calibration asks for, as the audit has found necessary
+    shards: int = 1  # that answer it together, this collection being one
+
+    @property
+    def counted(self) -> int:
+        """How many of the k hits matter. A true neighbour shares its shard with (k - 1) / shards
+        of the others; the hits after those lose to other shards'.
+        """
+        return 1 + math.ceil((self.k - 1) / self.shards)
 
 
 def _coarse(value: float) -> float:
@@ -83,10 +92,10 @@ class Planner:
         tolerated = _RANK_TOLERANCE * rank + 1 if widened == 1 else rank / _RANK_TOLERANCE + k
         if probes is not None:
             tolerated = math.inf
-        if len(queries) == 1:  # numpy would take longer over one row than the search did
-            outcome = found.outcomes[0].tolist()
-            if outcome[CANDIDATES] >= k and outcome[RANK] <= tolerated:
-                return found
+        if len(queries) <= _FEW_QUERIES and all(
+            each[CANDIDATES] >= k and each[RANK] <= tolerated for each in found.outcomes.tolist()
+        ):
+            return found
         seen = found.outcomes[:, RANK]
         if (short := (found.outcomes[:, CANDIDATES] < k) | (seen > tolerated)).any():
             widened *= _coarse(max(2, _RANK_UNDERCOUNT * float(np.median(seen[short])) / rank))
@@ -115,6 +124,7 @@ class Planner:
     def _choose(self, rank: float) -> Effort | None:
         """Through the tables or over all selected sketches; None for an exact scan."""
         miss, matches = 1 - self._request.recall, self._selection.count
+        rank *= self._request.counted / self._request.k
         tables, sketches = self._plan(rank, miss), self._plan(0, miss)
         if self._request.method == "lsh":
             return plan.effort if (plan := tables or sketches) else None

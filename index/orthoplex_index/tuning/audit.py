@@ -110,9 +110,8 @@ class Auditor:
             and 0 < request.k <= _MAX_K
             and self.has_room
         ):
-            kind = Kind(
-                request._replace(boost=1.0), to_json(filter, "the filter", "invalid_filter")
-            )
+            plain = request._replace(k=request.counted, boost=1.0, shards=1)
+            kind = Kind(plain, to_json(filter, "the filter", "invalid_filter"))
             step = len(queries) // max(_WAITING - len(self._waiting), 1) + 1
             self._waiting += [(kind, query.copy()) for query in queries[::step]]
 

@@ -10,6 +10,7 @@ from typing import Any
 import orjson
 
 from orthoplex_index import InvalidRequestError, NotFoundError, OrthoplexError, UnavailableError
+from orthoplex_index.replication import as_shard
 from orthoplex_server import operations
 from orthoplex_server.cluster.broker import PASSING, Broker
 from orthoplex_server.cluster.calls import SILENCE_SECONDS, Responder
@@ -151,7 +152,7 @@ class Node(LocalBackend):
                     self._replica.collection, header["uid"], header["settings"]
                 )
             operation = getattr(operations, header["operation"]).model_validate(orjson.loads(body))
-            reply = await self._dispatcher.run(collection, operation)
+            reply = await self._dispatcher.run(as_shard(collection, self._broker.shards), operation)
         except UnavailableError:
             return None  # another replica may do better
         except OrthoplexError as error:

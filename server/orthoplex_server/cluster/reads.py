@@ -28,7 +28,7 @@ def _stats(replies: list[Json]) -> Json:
 
 
 def _nearest(replies: list[Json], k: int) -> Json:
-    """The true k nearest are among their own shards' nearest, which each finds with the recall."""
+    """The true k nearest are among their own shards' first hits, which have the recall."""
     hits = sorted(chain.from_iterable(each["hits"] for each in replies), key=_distance)
     return {"hits": hits[:k], "stats": _stats(replies)}
 
