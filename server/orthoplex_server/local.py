@@ -2,31 +2,33 @@
 
 import asyncio
 import logging
-import tempfile
 import threading
 from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import BinaryIO
 
 from starlette.types import ASGIApp
 
 from orthoplex_index import Database, NotFoundError, OrthoplexError
-from orthoplex_index.backups import archive_of
+from orthoplex_index.replication import archive_pieces
 from orthoplex_index.settings import CollectionSettings
-from orthoplex_index.storage.folder import DRAFTS, noticing_full_disk
+from orthoplex_index.storage.folder import DRAFTS
 from orthoplex_index.warm_up import is_compiled, warm_up
 from orthoplex_server.dispatch import Dispatcher
 from orthoplex_server.limits import Limits
 from orthoplex_server.operations import Operation
 from orthoplex_server.replies import Json
+from orthoplex_server.spool import spooled
 
 logger = logging.getLogger("orthoplex")
 
 
 class LocalBackend:
     def __init__(self, data: Path, limits: Limits) -> None:
-        self._starting = "loading kernels" if is_compiled() else "compiling kernels"
+        self._starting = "loading kernels"
         if not is_compiled():
+            self._starting = "compiling kernels"
             logger.info("compiling kernels for this processor: about half a minute, this once")
         self.database = Database(data)
         self._scratch = data / DRAFTS
@@ -60,7 +62,8 @@ class LocalBackend:
         def create() -> tuple[Json, bool]:
             with self._catalog:
                 try:
-                    is_new = not self.database.collection(name)
+                    self.database.collection(name)
+                    is_new = False
                 except NotFoundError:
                     is_new = True
                 collection = self.database.create_collection(name, **settings.model_dump())
@@ -85,21 +88,17 @@ class LocalBackend:
 
     async def backup(self, name: str) -> AsyncGenerator[bytes, None]:
         await self._warm.wait()
-        pieces = archive_of(self.database.collection(name)._ledger)
+        pieces = archive_pieces(self.database.collection(name))
         while piece := await asyncio.to_thread(next, pieces, b""):
             yield piece
 
     async def restore(self, name: str, archive: AsyncIterator[bytes], replace: bool) -> Json:
-        def restore(path: str) -> Json:
-            return asdict(self.database.restore_collection(name, path, replace=replace).info())
+        def restore(file: BinaryIO) -> Json:
+            return asdict(self.database.restore_collection(name, file, replace=replace).info())
 
         await self._warm.wait()
-        # On disk first, so that no thread waits for a slow sender.
-        with noticing_full_disk(), tempfile.NamedTemporaryFile(dir=self._scratch) as spool:
-            async for piece in archive:
-                await asyncio.to_thread(spool.write, piece)
-            spool.flush()
-            return await self._dispatcher.in_pool(self._dispatcher.chores, restore, spool.name)
+        async with spooled(archive, self._scratch) as spool:
+            return await self._dispatcher.in_pool(self._dispatcher.chores, restore, spool)
 
     async def run(self, name: str, operation: Operation) -> Json:
         await self._warm.wait()

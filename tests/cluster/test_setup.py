@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from orthoplex_client import Client
-from orthoplex_server.cluster.dev import _free_ports, _nats_server
+from orthoplex_server.cluster.dev import _nats_server, free_ports
 from tests.support.servers import Server, make_certificate, wait_until
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -27,7 +27,7 @@ def test_dev_stops_all_that_it_started_and_keeps_its_data(tmp_path):
 
 
 def test_nats_with_a_password_and_tls(tmp_path):
-    (port,), (cert, key) = _free_ports(1), make_certificate(tmp_path)
+    (port,), (cert, key) = free_ports(1), make_certificate(tmp_path)
     flags = (
         f"-js -sd {tmp_path} -a 127.0.0.1 -p {port} --user u --pass hush-hush --tls "
         f"--tlscert {cert} --tlskey {key}"

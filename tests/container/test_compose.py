@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import socket
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 import httpx
 
 from orthoplex_client import Client
+from orthoplex_server.cluster.dev import free_ports
 from tests.support import reference
 from tests.support.servers import wait_until
 
@@ -27,8 +27,7 @@ def compose_command():
 
 
 def test_data_and_kernels_outlive_the_container():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    (port,) = free_ports(1)
     url, env = (
         f"http://127.0.0.1:{port}",
         os.environ | {"ORTHOPLEX_PORT": str(port), "ORTHOPLEX_API_KEY": "k"},

@@ -169,6 +169,12 @@ class Broker:
         except KeyWrongLastSequenceError:
             raise _OvertakenError from None
 
+    async def forget(self, key: str) -> None:
+        """Remove a key that is never used again, leaving no marker."""
+        bucket = f"{self.name}-catalog"
+        purge = partial(self.js.purge_stream, f"KV_{bucket}", subject=f"$KV.{bucket}.{key}")
+        await persistently("write the catalog", purge)
+
     async def keys(self, prefix: str) -> list[str]:
         start = f"$KV.{self.name}-catalog.{prefix}."
         info = await persistently(

@@ -53,6 +53,11 @@ class Catalog:
         self.seen.pop(name, None)
         return await self._broker.swap(f"collection.{name}", entry and entry.described(), revision)
 
+    async def fence(self, name: str) -> None:
+        """Make every swap fail that began with an earlier look-up."""
+        entry, revision = await self.look_up(name)
+        await self.swap(name, entry, revision)  # if it fails, another has done as much
+
     async def entries(self) -> dict[str, Entry]:
         found = {
             name: (await self.look_up(name))[0] for name in await self._broker.keys("collection")

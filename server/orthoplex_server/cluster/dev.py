@@ -30,7 +30,7 @@ def _nats_server() -> str:
     return found
 
 
-def _free_ports(count: int) -> list[int]:
+def free_ports(count: int) -> list[int]:
     with ExitStack() as held:
         return [
             held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
@@ -54,7 +54,7 @@ class DevCluster:
         self.commands: dict[str, list[str]] = {}
         self.urls: dict[str, str] = {}
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._ports = _free_ports(2 * _NATS_SERVERS)
+        self._ports = free_ports(2 * _NATS_SERVERS)
         clients, routes = self._ports[:_NATS_SERVERS], self._ports[_NATS_SERVERS:]
         for number, (client, route) in enumerate(zip(clients, routes, strict=True)):
             self._add_nats(f"nats-{number}", client, route, routes)
@@ -89,7 +89,7 @@ class DevCluster:
 
     def add(self, name: str, role: str, shards: int, *flags: str, port: int = 0) -> None:
         port = port or next(
-            each for each in _free_ports(len(self._ports) + 1) if each not in self._ports
+            each for each in free_ports(len(self._ports) + 1) if each not in self._ports
         )
         self._ports.append(port)
         self.urls[name] = f"http://127.0.0.1:{port}"

@@ -1,10 +1,8 @@
 """The backend of a router. It keeps no state that it cannot get from NATS again."""
 
 import asyncio
-import tempfile
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import contextmanager
-from typing import BinaryIO, cast
 
 import numpy as np
 from starlette.datastructures import Headers, MutableHeaders
@@ -17,19 +15,21 @@ from orthoplex_index.metadata import documents
 from orthoplex_index.settings import CollectionSettings, check_same, reconfigured
 from orthoplex_index.space import Space
 from orthoplex_index.storage.archive import Batch, Framer
-from orthoplex_index.storage.folder import noticing_full_disk
 from orthoplex_server import operations as ops
 from orthoplex_server import problems
 from orthoplex_server.cluster import reads, writes
 from orthoplex_server.cluster.broker import Broker, persistently
 from orthoplex_server.cluster.catalog import Catalog, Entry
+from orthoplex_server.cluster.handover import Handovers
 from orthoplex_server.cluster.shards import Shards, together
 from orthoplex_server.cluster.tasks import Tasks
 from orthoplex_server.limits import Limits, overloaded
 from orthoplex_server.replies import Json
+from orthoplex_server.spool import spooled
 
 POSITION = "orthoplex-position"
 _REFRESH_SECONDS = 0.25
+_SWEEP_SECONDS = 30
 _BACKUP_VALUES = 1 << 19
 
 
@@ -37,6 +37,7 @@ class Router:
     def __init__(self, broker: Broker, limits: Limits) -> None:
         self._broker, self._limits, self._tasks = broker, limits, Tasks()
         self._catalog, self._shards = Catalog(broker), Shards(broker)
+        self._handovers = Handovers(broker, self._catalog, self._shards)
         self._is_joined, self._in_hand = False, 0
         Space("dot", 1).encode_one([0])  # compiles the one kernel that checks writes
 
@@ -49,6 +50,7 @@ class Router:
         await persistently("say how long the logs are", self._refresh, 1e9)
         for writer in self._shards.writers:
             self._tasks.repeat(writer.refresh, _REFRESH_SECONDS)
+        self._tasks.repeat(self._handovers.sweep, _SWEEP_SECONDS)
         self._is_joined = True
 
     async def _refresh(self) -> None:
@@ -109,8 +111,8 @@ class Router:
         self._check_joined()
         while True:
             entry, revision = await self._catalog.current(name)
-            if await self._catalog.swap(name, None, revision):
-                return await self._shards.write_all(entry, "drop")
+            if await self._handovers.hand_over(name, entry, revision, None):
+                return
 
     async def describe_all(self) -> Json:
         self._check_joined()
@@ -188,24 +190,23 @@ class Router:
     async def restore(self, name: str, archive: AsyncIterator[bytes], replace: bool) -> Json:
         """Into a collection with no name, which takes the name when it is whole."""
         self._check_joined()
-        with noticing_full_disk(), tempfile.TemporaryFile() as spool:
-            async for piece in archive:
-                await asyncio.to_thread(spool.write, piece)
-            spool.seek(0)
+        async with spooled(archive, None) as spool:
             await self._replaceable(name, replace)
-            settings, batches = read_archive(cast(BinaryIO, spool))
-            entry = Entry.new(settings)
+            settings, batches = read_archive(spool)
+            note = await self._handovers.note(name, entry := Entry.new(settings))
             try:
                 while (batch := await asyncio.to_thread(next, batches, None)) is not None:
                     await writes.write_batch(self._shards, entry, batch)
-                old, revision = await self._replaceable(name, replace)
+                    await self._handovers.renew(note)
+                while True:
+                    old, revision = await self._replaceable(name, replace)
+                    if await self._handovers.hand_over(name, old, revision, note):
+                        break
             except OrthoplexError:
-                await self._shards.write_all(entry, "drop")
+                await self._catalog.fence(name)  # a swap that timed out may still be on its way
+                await self._handovers.settle(note)
                 raise
-        while not await self._catalog.swap(name, entry, revision):
-            old, revision = await self._catalog.look_up(name)
-        if old is not None:
-            await self._shards.write_all(old, "drop")
+        await self._handovers.settle(note)
         return await self._described(name, entry)
 
     async def _replaceable(self, name: str, replace: bool) -> tuple[Entry | None, int]:
