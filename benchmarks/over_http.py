@@ -15,14 +15,15 @@ import numpy as np
 
 from benchmarks import datasets, report
 from benchmarks.measure import recall_against, timed
-from benchmarks.wire_load import ceiling, free_port, paced_latencies
+from benchmarks.wire_load import ceiling, paced_latencies
 from orthoplex_client import Client
+from orthoplex_server.cluster.dev import free_ports
 from tests.support.servers import Server, wait_until
 
 
 @contextmanager
 def _listening(command: list[Any]) -> Iterator[str]:
-    port = free_port()
+    (port,) = free_ports(1)
     flags, quiet = ["--host", "127.0.0.1", "--port", str(port)], {"ANONYMIZED_TELEMETRY": "False"}
     with subprocess.Popen(
         [*command, *flags], stdout=subprocess.DEVNULL, env=os.environ | quiet
@@ -66,6 +67,7 @@ def _keep_ingesting(url: str, name: str, started: Any) -> None:
         docs.upsert(
             [f"{copy}-{row}" for row in range(len(more))],
             more,
+            [{"added": True}] * len(more),
         )
 
 
@@ -125,19 +127,21 @@ def run(name: str, out: Path) -> None:
         our_ingest = timed(lambda: ours.upsert(range(count), data.points))[0]
         indexed = our_ingest + timed(ours.optimize)[0]
 
-        their_seconds, found = timed(
-            lambda: [theirs.query([each], include=["distances"])["ids"][0] for each in data.queries]
-        )
-        their_recall = recall(found)
-        asked = next(
-            each for each in (0.95, 0.97, 0.98, 0.985, 0.99, 0.993, 0.996, 1)
-            if recall(ours.query_batch(data.queries, recall=each).ids) >= their_recall
-        )  # fmt: skip
-        our_seconds, found = timed(
-            lambda: [
+        def ask_theirs() -> list[Any]:
+            return [theirs.query([each], include=["distances"])["ids"][0] for each in data.queries]
+
+        def ask_ours() -> list[Any]:
+            return [
                 [hit.id for hit in ours.query(each, recall=asked).hits] for each in data.queries
             ]
-        )
+
+        their_recall = recall(ask_theirs())
+        asked = next(
+            each for each in np.arange(950, 1001, 2) / 1000
+            if recall(ours.query_batch(data.queries, recall=each).ids) >= their_recall
+        ).item()  # fmt: skip
+        rounds = [[timed(each)[0] for each in (ask_ours, ask_theirs)] for _ in range(5)]
+        (our_seconds, their_seconds), found = np.median(rounds, axis=0).tolist(), ask_ours()
 
         bodies = [{"vector": each, "k": 10, "recall": asked} for each in lists]
         their_path = (
@@ -156,7 +160,11 @@ def run(name: str, out: Path) -> None:
             (f"{idle}/query", bodies),
         ]
         peaks = np.median([[ceiling(*each) for each in targets] for _ in range(3)], axis=0).tolist()
-        latency = _latency_during_ingest(server.url, name, bodies, peaks[0] / 2)
+        latencies = []
+        for share in (1 / 4, 1 / 2):
+            latencies.append(_latency_during_ingest(server.url, name, bodies, peaks[0] * share))
+            ours.delete(filter={"added": True})
+            ours.optimize()
     rows = [
         ["recall", f"{recall(found):.4f}", f"{their_recall:.4f}", ""],
         ["queries a second, 16 connections", *peaks],
@@ -173,7 +181,10 @@ def run(name: str, out: Path) -> None:
     report.publish(
         out,
         "http",
-        {"rows": rows, "latency": latency},
+        {"rows": rows, "latencies": latencies},
         report.table(header, rows),
-        report.table(["at half the peak rate", ""], latency.items()),
+        report.table(
+            ["at a share of the peak rate", "a quarter", "half"],
+            [[key, *(each[key] for each in latencies)] for key in latencies[0]],
+        ),
     )

@@ -27,11 +27,6 @@ end
 """
 
 
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as held:
-        return int(held.getsockname()[1])
-
-
 def ceiling(url: str, bodies: list[Any], seconds: int = 4) -> float:
     """Requests a second from wrk, over 16 connections."""
     with tempfile.TemporaryDirectory() as folder:

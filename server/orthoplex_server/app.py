@@ -9,6 +9,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 from starlette.responses import PlainTextResponse, Response
+from starlette.types import ASGIApp
 
 from orthoplex_index import UnavailableError
 from orthoplex_server import problems, replies
@@ -44,7 +45,7 @@ def _add_operations_routes(app: FastAPI, backend: Backend, metrics: Metrics) -> 
         return Response(await metrics.scrape(backend), media_type=CONTENT_TYPE_LATEST)
 
 
-def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) -> FastAPI:
+def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) -> ASGIApp:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         await backend.start()
@@ -75,13 +76,7 @@ def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) 
     add_console(app)
     app.openapi()["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     lean = (each for each in app.routes if isinstance(each, LeanRoute))
-    app.add_middleware(FastLane, route=next(each for each in lean if each.name == "query"))
-    app.add_middleware(backend.wrap)
+    whole = backend.wrap(FastLane(app, next(each for each in lean if each.name == "query")))
     if access.cors_origins:
-        app.add_middleware(
-            CORSMiddleware,
-            allow_origins=access.cors_origins,
-            allow_methods=["*"],
-            allow_headers=["*"],
-        )
-    return app
+        return CORSMiddleware(whole, access.cors_origins, allow_methods=["*"], allow_headers=["*"])
+    return whole

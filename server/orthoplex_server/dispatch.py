@@ -17,7 +17,8 @@ Result = TypeVar("Result")
 Waiting = tuple[Query, asyncio.Future[Json]]
 
 _QUICK_SECONDS = 0.001  # of one query
-_LOOP_SECONDS = 0.005  # of a batch
+_LOOP_SECONDS = 0.01  # of a batch
+_QUIET_TURNS = 3  # of the loop: what a request takes from its socket to its batch
 _REMEMBERED_KEYS = 4096
 _TOGETHER = 32
 _HEAVY_WRITE_SECONDS = 0.002
@@ -65,7 +66,7 @@ class Dispatcher:
         loop = asyncio.get_running_loop()
         if (waiting := self._waiting.get(key)) is None or len(waiting) == _TOGETHER:
             waiting = self._waiting[key] = []
-            loop.call_soon(self._flush, key, collection, waiting)
+            loop.call_soon(self._gather, partial(self._flush, key, collection, waiting), waiting)
         waiting.append((operation, reply := loop.create_future()))
         try:
             return await reply
@@ -92,6 +93,18 @@ class Dispatcher:
             self._seconds.clear()
         self._seconds[key] = (time.thread_time() - started) / len(queries)
         return replies
+
+    def _gather(
+        self, flush: Callable[[], None], waiting: list[Waiting], seen: int = 1, turns: int = 0
+    ) -> None:
+        """A lone query goes at once. Several mean load, and wait for as long as more come."""
+        turns = _QUIET_TURNS if len(waiting) > seen else turns
+        if turns and len(waiting) < _TOGETHER:
+            asyncio.get_running_loop().call_soon(
+                self._gather, flush, waiting, len(waiting), turns - 1
+            )
+        else:
+            flush()
 
     def _flush(self, key: Hashable, collection: Collection, waiting: list[Waiting]) -> None:
         if self._waiting.get(key) is waiting:

@@ -96,14 +96,19 @@ class LeanRoute(APIRoute):
 
 
 class FastLane:
-    """Takes the busiest route straight to its handler, past the router and its wrappers."""
+    """Takes the busiest route straight to its handler, past FastAPI's router and middleware."""
 
     def __init__(self, app: ASGIApp, route: LeanRoute) -> None:
         self._app, self._pattern, self._handler = app, route.path_regex, route.get_route_handler()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope.get("method") == "POST" and (match := self._pattern.match(scope["path"])):
-            scope["path_params"] = match.groupdict()
-            await (await self._handler(Request(scope, receive)))(scope, receive, send)
-        else:
-            await self._app(scope, receive, send)
+        if scope.get("method") != "POST" or not (match := self._pattern.match(scope["path"])):
+            return await self._app(scope, receive, send)
+        scope["app"], scope["path_params"] = self._app, match.groupdict()
+        request = Request(scope, receive)
+        try:
+            response = await self._handler(request)
+        except Exception as error:
+            logger.exception("a request failed")
+            response = await problems.handle(request, error)
+        return await response(scope, receive, send)

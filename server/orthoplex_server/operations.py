@@ -1,7 +1,7 @@
 """Request bodies. Each knows how to apply itself to a collection, wherever that collection is."""
 
 import re
-from array import array
+import struct
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -29,13 +29,15 @@ Vector = Annotated[
 ]
 Filter = Annotated[Json | None, Field(description='Such as {"year": {"$gte": 2020}}.')]
 Recall = Annotated[float, Field(ge=MIN_RECALL, le=1)]
+Part = Literal["metadata", "vector"]
 
+_USUAL_PARTS: list[Part] = ["metadata"]
 _ITEM = re.compile(r"(id|vector|metadata)s?\[(\d+)\]")
 
 
 def decoded(vector: str | list[float], label: str = "the vector") -> Any:
     if not isinstance(vector, str):
-        return np.frombuffer(array("d", vector))  # a third of the time that numpy takes
+        return np.frombuffer(struct.pack(f"{len(vector)}d", *vector))  # far faster than numpy
     try:
         return np.frombuffer(pybase64.b64decode(vector, validate=True), "<f4")
     except ValueError:
@@ -160,7 +162,11 @@ class Count(Operation):
 class Listing(Operation):
     """One that replies with points."""
 
-    include: list[Literal["metadata", "vector"]] = Field(["metadata"], max_length=2)
+    include: list[Part] = Field(
+        default_factory=_USUAL_PARTS.copy,  # pydantic would deep-copy a plain default
+        max_length=2,
+        json_schema_extra={"default": ["metadata"]},
+    )
     encoding: Literal["array", "base64"] = Field("array", description="Of vectors in the reply.")
 
     def parts(self, limits: Limits) -> Any:

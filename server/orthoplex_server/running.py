@@ -46,6 +46,7 @@ def run(
         raise InvalidRequestError("--tls-key needs --tls-cert")
     config = uvicorn.Config(
         create_app(open_backend(), guard, limits, has_api),
+        interface="asgi3",
         loop="uvloop",
         http="httptools",
         ws="none",
