@@ -39,7 +39,7 @@ def _timed(
         if slot == 0:
             knn.project(index, queries[number : number + BLOCK], True, scratch)
         _lap(clock, totals, 0)
-        probes = knn.probe(index.hash, scratch.projected[1, slot], effort, scratch)
+        probes = knn.probe(index, scratch.projected[1, slot], effort, scratch)
         _lap(clock, totals, 1)
         count, read = gather_rows(index.segments, probes, effort.reading, scratch.gathering, rows)
         count, _ = knn.apply_scope(scope, number, count, scratch)
@@ -67,6 +67,8 @@ def time_stages(
         if not plan:
             return {}
         effort = index.calibration.probing(probes, plan.effort.margin) if probes else plan.effort
+        if probes:
+            effort = effort._replace(reading=effort.reading._replace(budget=0))
         scope = knn.Scope(points.alive.bitmap, True, NO_ROWS, NO_ROWS)
         runs = []
         for _ in range(7):

@@ -165,7 +165,7 @@ def test_dot_on_very_unequal_norms(database, data, rng, spread):
 
 
 @pytest.mark.parametrize("dim", [24, 200])
-@pytest.mark.parametrize("shape", ["round", "tight clusters", "wild coordinates"])
+@pytest.mark.parametrize("shape", ["round", "tight clusters", "wild coordinates", "uneven density"])
 def test_awkward_data(database, rng, dim, shape):
     vectors = rng.standard_normal((10_500, dim))
     if shape == "tight clusters":
@@ -174,6 +174,10 @@ def test_awkward_data(database, rng, dim, shape):
         )
     elif shape == "wild coordinates":
         vectors *= rng.lognormal(0, 1.5, dim) * rng.lognormal(0, 0.5, vectors.shape)
+    elif shape == "uneven density":
+        clusters = rng.integers(15, size=len(vectors))
+        spreads = np.geomspace(0.003, 1, 15)[clusters, None] * 0.8 ** np.arange(dim)
+        vectors = spreads * vectors + rng.standard_normal((15, dim))[clusters]
     docs = filled(database, vectors[:10_000], "euclidean")
     docs.optimize()
     check(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from orthoplex_index.hashing.placement import RANK_BITS
-from orthoplex_index.hashing.probing import BUCKET_BITS
+from orthoplex_index.hashing.probing import BUCKET_BITS, probe_buffers
+from orthoplex_index.tables.budget import keep_within_budget
 from orthoplex_index.tables.gather import (
     WHOLE_BUCKET,
     Reading,
@@ -60,3 +61,21 @@ def test_gather_lists_each_elected_row_once(rng, reading):
         elected = {row for row, tally in votes.items() if tally >= reading.votes}
         assert sorted(out[:count]) == sorted(elected | leaders)
         assert read == votes.total()
+
+
+@pytest.mark.parametrize("budget", [0, 1, 60, 300, 10**6])
+@pytest.mark.parametrize("count", [0, 1, 16, 75])
+def test_a_budget_keeps_the_best_probes_that_fill_it(rng, budget, count):
+    segment, lists = segment_and_lists(rng, 0, 900)
+    tables, buckets = np.divmod(rng.permutation(TABLES * 40)[:count], 40)
+    probes, scores = tables << BUCKET_BITS | buckets, 4 + rng.permutation(count) / 50
+    buffers = probe_buffers()
+    buffers.probes[:count], buffers.costs[:count], buffers.sizes[:] = probes, -scores, 7
+    reading = Reading(prefix=30, votes=1, leaders=0, budget=budget)
+    kept = keep_within_budget(directory([segment]), buffers, count, reading, np.float32(4))
+    expected, entries = set(), 0
+    for at in np.argsort(-scores):
+        if entries < (budget or np.inf):
+            expected.add(probes[at])
+            entries += len(lists.get((tables[at], slot_of.py_func(buckets[at], BUCKETS)), [])[:30])
+    assert sorted(buffers.probes[:kept]) == sorted(expected)

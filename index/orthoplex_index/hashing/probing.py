@@ -46,6 +46,7 @@ class ProbeBuffers(NamedTuple):
     vertices: np.ndarray  # (16, _STRIDE) int32: their vertices; a row's last element counts them
     probes: np.ndarray  # int32
     costs: np.ndarray  # float32: the probes' scores, negated
+    sizes: np.ndarray  # float32: room for the sizes of their buckets
 
 
 def probe_buffers() -> ProbeBuffers:
@@ -55,6 +56,7 @@ def probe_buffers() -> ProbeBuffers:
         zeros((LANES, _STRIDE + 1), np.float32),
         zeros((LANES, _STRIDE + 1), np.int32),
         zeros(MAX_PROBES + _STRIDE, np.int32),
+        zeros(MAX_PROBES + _STRIDE, np.float32),
         zeros(MAX_PROBES + _STRIDE, np.float32),
     )
 
@@ -155,6 +157,7 @@ def keep_best_probes(buffers: ProbeBuffers, count: int, most: int) -> int:
     limit = rank_limit(buffers.costs, count, most, 0)
     kept = 0
     for number in range(count):
-        buffers.probes[kept] = buffers.probes[number]
-        kept += buffers.costs[number] <= limit
+        cost = buffers.costs[number]
+        buffers.probes[kept], buffers.costs[kept] = buffers.probes[number], cost
+        kept += cost <= limit
     return min(kept, most)

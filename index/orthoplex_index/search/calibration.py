@@ -26,11 +26,12 @@ class Strategy(NamedTuple):
     prefix: int
     votes: int
     leaders: int
+    share: int = 0  # the budget of entries, for each probe that is listed; 0 for none
 
     def reading(self, probes: float) -> Reading:
         growth = probes / TYPICAL_PROBES
         prefix = min(math.ceil(self.prefix * growth**_PREFIX_GROWTH), WHOLE_BUCKET)
-        return Reading(prefix, self.votes, round(self.leaders * growth))
+        return Reading(prefix, self.votes, round(self.leaders * growth), round(self.share * probes))
 
 
 class Plan(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 FIXED = 7000.0  # projecting, hashing and selecting
 PROBE = 32.0
+DROPPED_PROBE = 20.0  # listed, and found to be over the budget
 ENTRY = 1.5
 MULTIPLY_ADD = 0.02
 FINE_FROM = 160  # dimensions, from which 8-bit codes save more than their extra step costs

@@ -26,6 +26,7 @@ from orthoplex_index.simd import (
 from orthoplex_index.sketches.estimates import Weights, estimate, prepare_query
 from orthoplex_index.sketches.records import Sketcher
 from orthoplex_index.space import COSINE, DOT
+from orthoplex_index.tables.budget import keep_within_budget
 from orthoplex_index.tables.gather import Reading, gather_rows
 from orthoplex_index.tables.twins import expect, fingerprint, twin_of
 
@@ -73,9 +74,12 @@ def project(index: Searchable, queries: np.ndarray, probing: bool, scratch: Scra
 
 
 @macro
-def probe(hash: Hash, rotated: np.ndarray, effort: Effort, scratch: Scratch) -> np.ndarray:
-    count = choose_probes(hash, rotated, np.float32(effort.threshold), scratch.probing)
-    return scratch.probing.probes[: keep_best_probes(scratch.probing, count, effort.most_probes)]
+def probe(index: Searchable, rotated: np.ndarray, effort: Effort, scratch: Scratch) -> np.ndarray:
+    buffers, threshold = scratch.probing, np.float32(effort.threshold)
+    count = choose_probes(index.hash, rotated, threshold, buffers)
+    count = keep_best_probes(buffers, count, effort.most_probes)
+    count = keep_within_budget(index.segments, buffers, count, effort.reading, threshold)
+    return buffers.probes[:count]
 
 
 @inline
@@ -199,7 +203,7 @@ def search(
 
         outcome[PROBES] = gathered = 0
         if effort.most_probes:
-            probes = probe(index.hash, scratch.projected[1, slot], effort, scratch)
+            probes = probe(index, scratch.projected[1, slot], effort, scratch)
             outcome[PROBES] = len(probes)
             gathered, _ = gather_rows(
                 index.segments, probes, effort.reading, scratch.gathering, rows

@@ -144,4 +144,5 @@ class Planner:
         effort = calibration.probing(probes, sketches.effort.margin if sketches else MARGINS[-1])
         # A lower threshold lists more than enough, of which the best are kept.
         threshold = calibration.curve.threshold(1.5 * probes + 8)
-        return effort._replace(threshold=threshold, most_probes=probes)
+        reading = effort.reading._replace(budget=0)
+        return effort._replace(threshold=threshold, most_probes=probes, reading=reading)

@@ -52,6 +52,7 @@ class Reading(NamedTuple):
     prefix: int  # the most entries taken from a bucket
     votes: int  # the buckets that must hold a row before it is a candidate
     leaders: int  # the longest vectors of each segment that are candidates regardless
+    budget: int = 0  # the entries after which worse probes are dropped; 0 keeps them all
 
 
 class GatherBuffers(NamedTuple):
@@ -151,7 +152,7 @@ def _read_lines(
 
 
 @inline
-def _slot_position(probe: int, slots: int) -> int:
+def slot_position(probe: int, slots: int) -> int:
     return (probe >> BUCKET_BITS) * (slots + 1) + slot_of(probe & ((1 << BUCKET_BITS) - 1), slots)
 
 
@@ -167,12 +168,12 @@ def _gather_segment(
     offsets, slots = block(segment[0], np.uint32), segment[1]
     entries, table_size = block(segment[2], np.int32), segment[3]
     for number in range(min(_PROBES_AHEAD, len(probes))):
-        prefetch(offsets, _slot_position(get(probes, number), slots))
+        prefetch(offsets, slot_position(get(probes, number), slots))
     listed = read = 0
     for number in range(len(probes)):
         ahead = get(probes, min(number + _PROBES_AHEAD, len(probes) - 1))
-        prefetch(offsets, _slot_position(ahead, slots))
-        at = _slot_position(get(probes, number), slots)
+        prefetch(offsets, slot_position(ahead, slots))
+        at = slot_position(get(probes, number), slots)
         size = min(as_int(get(offsets, at + 1) - get(offsets, at)), reading.prefix)
         start = (get(probes, number) >> BUCKET_BITS) * table_size + get(offsets, at)
         read += size

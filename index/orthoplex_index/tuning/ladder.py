@@ -13,6 +13,7 @@ from orthoplex_index.search import costs
 from orthoplex_index.search.calibration import ScoreCurve, Strategy
 from orthoplex_index.search.scratch import scratch_for
 from orthoplex_index.simd import LANES, kernel, zeros
+from orthoplex_index.tables.budget import keep_within_budget
 from orthoplex_index.tables.gather import (
     GatherBuffers,
     Reading,
@@ -57,9 +58,11 @@ def _trace(
     work: np.ndarray,
 ) -> None:
     for number in range(len(rotated)):
-        probes = choose_probes(hash, rotated[number], threshold, probing)
+        listed = choose_probes(hash, rotated[number], threshold, probing)
+        probes = keep_within_budget(segments, probing, listed, reading, threshold)
         count, read = gather_rows(segments, probing.probes[:probes], reading, gathering, rows)
         work[number, 0], work[number, 1], work[number, 2] = probes, read, count
+        work[number, 3] = listed - probes
         for rank in range(neighbours.shape[1]):
             if neighbours[number, rank] < 0:
                 break
@@ -86,7 +89,7 @@ class Ladder:
         self, strategy: Strategy, probes: float, candidate_cost: float, queries: int, depth: int
     ) -> Rung:
         neighbours = np.ascontiguousarray(self._neighbours[:queries, :depth])
-        found, work = np.zeros(neighbours.shape, bool), np.empty((len(neighbours), 3))
+        found, work = np.zeros(neighbours.shape, bool), np.empty((len(neighbours), 4))
         segments, reading = directory([self._segment]), strategy.reading(probes)
         threshold = np.float32(self.curve.threshold(probes))
 
@@ -99,7 +102,7 @@ class Ladder:
 
         self._crew.split(len(neighbours), 128, trace)
         means = work.mean(axis=0)
-        cost = float(means @ (costs.PROBE, costs.ENTRY, candidate_cost))
+        cost = float(means @ (costs.PROBE, costs.ENTRY, candidate_cost, costs.DROPPED_PROBE))
         return Rung(probes, max(cost, 1.0), float(means[2]), found)
 
     def climb(

@@ -1,6 +1,6 @@
 """Chooses what is hashed. Fewer axes bring neighbours closer in angle, but strangers too."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -23,9 +23,10 @@ from orthoplex_index.tuning.table_choice import TRIAL_RECALL, descend, polytope_
 
 _REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
 _FEWER_AXES_PENALTY = 0.22  # in a small copy strangers are sparse, which flatters few axes
-_WHITENINGS = (0.0, 0.12, 0.25)
+_WHITENINGS = (0.0, 0.12, 0.25, 0.37)
 _FLAT = 3.0  # a ratio of variances below which whitening changes nothing that a trial could see
 _TABLES, _SPILL = 16, 3
+_STRATEGY = Strategy(prefix=256, votes=1, leaders=0, share=32)
 
 
 class _Trial:
@@ -77,9 +78,7 @@ class _Trial:
             hash, segment, rotated_of(hash, self._queries)[0], self._neighbours, self._crew
         )
         rates = costs.sketch_rates(1)
-        cost, _ = ladder.cost_of(
-            TRIAL_RECALL, Strategy(48, 1, 0), rates.gathered, rates.scanned * len(rows)
-        )
+        cost, _ = ladder.cost_of(TRIAL_RECALL, _STRATEGY, rates.gathered, rates.scanned * len(rows))
         return cost * reduced_dim**-_FEWER_AXES_PENALTY
 
 
@@ -100,7 +99,13 @@ def choose_axes(
     cost = cache(_Trial(points, frame, axes, examples, rng, crew).cost)
     holding_most = int(np.searchsorted(np.cumsum(axes.variances), 0.8 * axes.variances.sum()))
     guess = min(int(np.searchsorted(dims, min(holding_most, 96))), len(dims) - 1)
-    dim = descend(lambda each: cost(each, 0.0), dims, guess)
-    is_flat = axes.variances[0] < _FLAT * axes.variances[dim - 1]
-    whitening = 0.0 if is_flat else descend(lambda each: cost(dim, each), _WHITENINGS, 0)
-    return Reduction(axes.scaled(dim, whitening))
+
+    def best_whitening(dim: int, start: float) -> float:
+        if axes.variances[0] < _FLAT * axes.variances[dim - 1]:
+            return 0.0
+        return descend(partial(cost, dim), _WHITENINGS, _WHITENINGS.index(start))
+
+    # Whitening comes first: without it, the number of axes makes little difference.
+    whitening = best_whitening(dims[guess], _WHITENINGS[1])
+    dim = descend(lambda each: cost(each, whitening), dims, guess)
+    return Reduction(axes.scaled(dim, best_whitening(dim, whitening)))

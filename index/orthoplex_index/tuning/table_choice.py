@@ -14,7 +14,8 @@ Option = TypeVar("Option")
 
 TRIAL_RECALL = 0.96
 _ENTRIES_A_BUCKET = 10
-_PREFIXES = (16, 24, 36, 56, 96, 256, 1024, WHOLE_BUCKET)
+_PREFIXES = (16, 28, 56, 128, 320, 1024, WHOLE_BUCKET)
+_SHARES = (8, 16, 32, 64, 128, 0)
 _LEADERS = (0, 256, 1024, 4096, 16384)
 
 
@@ -59,8 +60,10 @@ def choose_strategy(
 
     leaders = min(_LEADERS, key=lambda each: cost(Strategy(36, 1, each))) if is_dot else 0
     for votes in (1, 2):
-        options = [Strategy(prefix, votes, leaders) for prefix in _PREFIXES]
-        descend(cost, options, 2)
-        cost(options[-1])  # tight clusters want whole buckets, with nothing good on the way there
+        # Tight clusters want long prefixes, with nothing good on the way there.
+        best = min((Strategy(each, votes, leaders, 32) for each in (56, 1024)), key=cost)
+        for field, values in (("prefix", _PREFIXES), ("share", _SHARES), ("prefix", _PREFIXES)):
+            options = [best._replace(**{field: each}) for each in values]
+            best = descend(cost, options, options.index(best))
     best = min(tried, key=cost)
     return best, tried[best][1]
