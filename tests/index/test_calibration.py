@@ -185,6 +185,18 @@ def test_awkward_data(database, rng, dim, shape):
     )
 
 
+@pytest.mark.parametrize("copies", [2, 20, 100])
+def test_every_point_stored_many_times(database, data, copies):
+    database._caretaker.stop()
+    points, queries = np.tile(data[0][: COUNT // copies], (copies, 1)), data[1]
+    tags = np.random.default_rng(1).integers(3, size=COUNT)
+    docs = filled(database, points, metadata=[{"tag": each} for each in tags])
+    docs.optimize()
+    truth = reference.distances("cosine", points, queries)
+    check(docs, queries, truth)
+    check(docs, queries, np.where(tags == 0, truth, np.inf), 30, filter={"tag": 0}, method="lsh")
+
+
 def test_the_audit_reports_recall_and_leaves_a_good_index_alone(database, data):
     points, queries, _, truth = data
     docs = filled(database, points[: COUNT - 1000])

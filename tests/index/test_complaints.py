@@ -36,6 +36,9 @@ def test_100_000_copies_slow_nothing_and_hide_nothing(database, rng, metric):
     assert docs.query(2 * beside - copied, k=1).hits[0].id == "beside"
     among = docs.query(copied, k=50)
     assert [hit.distance for hit in among.hits] == [0] * 50 and among.stats.candidates < 10_000
+    docs.delete([0, *range(10_000, 15_000)])  # the oldest copies, which stand first in the tables
+    among = docs.query(copied, k=600, method="lsh")
+    assert [hit.id for hit in among.hits] == [str(n) for n in range(15_000, 15_600)]
 
 
 @pytest.mark.parametrize("metric", ["cosine", "euclidean", "manhattan"])

@@ -29,7 +29,8 @@ def segment_and_lists(rng, start, stop, spill=2):
     for table, point, choice in sorted(np.ndindex(buckets.shape), key=ranks.__getitem__):
         slot = slot_of.py_func(buckets[table, point, choice], offsets.shape[1] - 1)
         lists.setdefault((table, slot), []).append(rows[point])
-    return Segment(start, stop, offsets, entries, rows[:5].copy(), 0.0, 1.0), lists
+    no_copies = rows[:0], np.zeros(1, np.int32), rows[:0]
+    return Segment(start, stop, offsets, entries, rows[:5].copy(), 0.0, 1.0, *no_copies), lists
 
 
 def test_a_slot_holds_its_rows_best_first(rng):

@@ -27,6 +27,7 @@ from orthoplex_index.sketches.estimates import Weights, estimate, prepare_query
 from orthoplex_index.sketches.records import Sketcher
 from orthoplex_index.space import COSINE, DOT
 from orthoplex_index.tables.budget import keep_within_budget
+from orthoplex_index.tables.copies import add_copies
 from orthoplex_index.tables.gather import Reading, gather_rows
 from orthoplex_index.tables.twins import expect, fingerprint, twin_of
 
@@ -207,6 +208,9 @@ def search(
             outcome[PROBES] = len(probes)
             gathered, _ = gather_rows(
                 index.segments, probes, effort.reading, scratch.gathering, rows
+            )
+            gathered = add_copies(
+                index.segments, effort.reading, scratch.gathering, scope.bitmap, k, rows, gathered
             )
         count, left_out = apply_scope(scope, number, gathered, scratch)
         outcome[CANDIDATES] = count

@@ -86,14 +86,13 @@ def segment_of(
         fill_keys(hash, rotated, weights[low:high], keys, low)
 
     crew.split(len(rows), _ROWS_A_STEP, work)
-    demote_copies(keys, prints)
+    copies = demote_copies(keys, rows, prints)
     leaders = (
         rows[np.argsort(-weights, kind="stable")[:_MAX_LEADERS]] if is_dot else rows[:0].copy()
     )
     limits = float(norms.min(initial=1e30)), float(norms.max(initial=0))
-    return Segment(
-        span.start, span.stop, *tables_from_keys(hash, keys, rows, crew), leaders, *limits
-    )
+    tables = tables_from_keys(hash, keys, rows, crew)
+    return Segment(span.start, span.stop, *tables, leaders, *limits, *copies)
 
 
 def build_segment(

@@ -81,10 +81,14 @@ def directory(segments: Sequence[Segment]) -> np.ndarray:
             each.entries.shape[1],
             handle(each.leaders),
             len(each.leaders),
+            handle(each.heads),
+            len(each.heads),
+            handle(each.copy_bounds),
+            handle(each.copies),
         )
         for each in segments
     ]
-    return np.array(described, np.int64).reshape(-1, 6)
+    return np.array(described, np.int64).reshape(-1, 10)
 
 
 @inline
@@ -215,4 +219,4 @@ def gather_rows(
 @inline
 def was_gathered(buffers: GatherBuffers, reading: Reading, row: int) -> bool:
     """Whether the last `gather_rows` listed the row."""
-    return buffers.tallies[row] >= buffers.tallies[-1] + reading.votes
+    return get(buffers.tallies, row) >= buffers.tallies[-1] + reading.votes

@@ -19,10 +19,13 @@ class Segment:
     leaders: np.ndarray  # int32: the longest vectors, longest first; kept for `dot` alone
     shortest: float  # the limits of its points' norms after the reduction
     longest: float
+    heads: np.ndarray  # int32: the oldest rows of the vectors that have many copies
+    copy_bounds: np.ndarray  # int32: head i has copies[copy_bounds[i] : copy_bounds[i + 1]]
+    copies: np.ndarray  # int32: the other rows, oldest first
 
     @property
     def nbytes(self) -> int:
-        return self.offsets.nbytes + self.entries.nbytes + self.leaders.nbytes
+        return sum(each.nbytes for each in vars(self).values() if isinstance(each, np.ndarray))
 
 
 def empty_tables(tables: int, buckets: int, entries: int) -> tuple[np.ndarray, np.ndarray]:

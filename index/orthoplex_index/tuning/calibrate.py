@@ -78,7 +78,7 @@ def _rerank_curve(
     curve: list[tuple[float, float]] = []
     for margin in MARGINS:
         effort = plan.effort._replace(margin=margin)
-        search = IndexSearch(effort, points, index, points.alive, k)
+        search = IndexSearch(effort, points, index, examples.selection, k)
         found = search.run(examples.queries[:size], crew, examples.rows)
         reached = (found.distances <= examples.distances[:size, k - 1 : k]).mean(axis=1)
         missed = np.maximum(gathered[:size] - reached, 0)

@@ -1,18 +1,21 @@
-"""Stored points that stand in for queries, each with its exact neighbours other than itself."""
+"""Stored points that stand in for queries, each with its exact neighbours other than its copies."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from orthoplex_index.crew import Crew
+from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.calibration import RANKS
 from orthoplex_index.search.runners import scan_exactly
+from orthoplex_index.tables.twins import fingerprints
 from orthoplex_index.tuning.sampling import distinct_rows
 
 EXAMPLES = 768
 DEEP_EXAMPLES = 96  # the first ones have RANKS[-1] neighbours; a mean over so many is steady
-SHALLOW_DEPTH = 30
+SHALLOW_DEPTH = 100
+_FEWEST = 64
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Examples:
     queries: np.ndarray  # (n, width) float32
     neighbours: np.ndarray  # (n, depth) int32, nearest first; -1 beyond those that are known
     distances: np.ndarray  # (n, depth) float64
+    selection: Selection  # where neighbours are sought
 
     def known_to(self, rank: int) -> int:
         """How many examples, from the first on, know that many neighbours."""
@@ -29,15 +33,31 @@ class Examples:
         return int(np.count_nonzero(self.neighbours[:, rank - 1] >= 0))
 
 
+def _without_copies(points: Points, rows: np.ndarray) -> tuple[np.ndarray, Selection]:
+    """The oldest copy of each example, and the live rows less its other copies.
+
+    A copy shares all of an example's buckets, so finding it says nothing about a new query.
+    """
+    alive = points.alive.rows
+    prints, wanted = fingerprints(points.vectors, alive), fingerprints(points.vectors, rows)
+    is_copy = np.isin(prints, wanted)
+    found, firsts = np.unique(prints[is_copy], return_index=True)
+    if len(found) < _FEWEST:
+        return rows, points.alive
+    oldest = alive[is_copy][firsts]
+    others = np.setdiff1d(alive[is_copy], oldest)
+    return oldest[np.searchsorted(found, wanted)], points.alive.changed(0, others)
+
+
 def draw_examples(points: Points, rng: np.random.Generator, crew: Crew) -> Examples:
-    rows = distinct_rows(points, EXAMPLES, rng)
+    rows, selection = _without_copies(points, distinct_rows(points, EXAMPLES, rng))
     queries = points.read_vectors(rows)
-    depth = min(RANKS[-1], points.count - 1)
+    depth = min(RANKS[-1], selection.count - 1)
     neighbours = np.full((len(rows), depth), -1, np.int32)
     distances = np.full((len(rows), depth), np.inf)
     parts = (slice(DEEP_EXAMPLES), depth), (slice(DEEP_EXAMPLES, None), min(SHALLOW_DEPTH, depth))
     for part, k in parts:
-        found = scan_exactly(points, points.alive, queries[part], k + 1, crew)
+        found = scan_exactly(points, selection, queries[part], k + 1, crew)
         found.drop(rows[part])
         neighbours[part, :k], distances[part, :k] = found.rows, found.distances
-    return Examples(rows, queries, neighbours, distances)
+    return Examples(rows, queries, neighbours, distances, selection)

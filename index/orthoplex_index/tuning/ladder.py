@@ -14,6 +14,7 @@ from orthoplex_index.search.calibration import ScoreCurve, Strategy
 from orthoplex_index.search.scratch import scratch_for
 from orthoplex_index.simd import LANES, kernel, zeros
 from orthoplex_index.tables.budget import keep_within_budget
+from orthoplex_index.tables.copies import heads_of
 from orthoplex_index.tables.gather import (
     GatherBuffers,
     Reading,
@@ -82,7 +83,7 @@ class Ladder:
         self, hash: Hash, segment: Segment, rotated: np.ndarray, neighbours: np.ndarray, crew: Crew
     ) -> None:
         self._hash, self._segment, self._crew = hash, segment, crew
-        self._rotated, self._neighbours = rotated, neighbours
+        self._rotated, self._neighbours = rotated, heads_of(segment, neighbours)
         self.curve = score_curve(hash, rotated)
 
     def measure(
