@@ -1,7 +1,7 @@
 """Spectral clustering from quantized random projections (Hui, section 3.4 and chapter 5)."""
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import qr
 
 from orthoplex_index.hashing.fast_jl import FastJL
 from orthoplex_index.results import ClusteredPoint, ClustersResult, Point
@@ -45,9 +45,9 @@ def spectral_labels(points: np.ndarray, clusters: int) -> np.ndarray:
     """A cluster for each point, numbered from the largest."""
     ties, clusters = _similarities(points), min(clusters, len(points))
     scales = ties.sum(axis=1) ** -0.5
-    _, embedding = eigh(
-        ties * scales * scales[:, None], subset_by_index=(len(ties) - clusters, len(ties) - 1)
-    )
+    ties *= scales * scales[:, None]
+    # scipy could find just these few, but it holds the GIL, and would stop a server for seconds.
+    embedding = np.linalg.eigh(ties)[1][:, -clusters:]
     # Damle, Minden and Ying's assignment: unlike k-means it needs no starting guess.
     anchors = qr(embedding.T, mode="r", pivoting=True)[1][:clusters]
     left, _, right = np.linalg.svd(embedding[anchors].T)
