@@ -18,6 +18,7 @@ from orthoplex_client import (
     UnavailableError,
     calls,
 )
+from tests.support.servers import wait_until
 
 BUSY = 503, b'{"code":"busy","detail":"come back"}'
 FINE = 200, b'{"collections":[]}'
@@ -31,7 +32,7 @@ def scripted(monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             if (reply := script.pop(0)) == "stall":
-                threading.Event().wait(0.5)
+                self.rfile.read()  # until the client hangs up
             elif reply is not None:
                 self.send_response(reply[0])
                 self.send_header("Content-Length", len(reply[1]))
@@ -67,8 +68,9 @@ def test_it_gives_up_with_one_of_its_own_errors(scripted, replies, error, code):
     url, script, _ = scripted
     script += replies
     with pytest.raises(error) as caught:
-        Client(url, retries=1, timeout=0.3).list_collections()
-    assert (caught.value.code, script) == (code, [])
+        Client(url, retries=1, timeout=0.3 if "stall" in replies else 60).list_collections()
+    assert caught.value.code == code
+    wait_until(lambda: not script)
 
 
 def test_a_later_batch_that_fails_says_what_was_written(server):

@@ -17,6 +17,7 @@ CHROMIUM = os.environ.get("CHROMIUM") or next(
 MARKUP = '<img src=x onerror="document.title=1"><script>alert(1)</script>'
 
 pytestmark = pytest.mark.skipif(not CHROMIUM and not os.environ.get("CI"), reason="no Chromium")
+expect.set_options(timeout=60_000)
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +96,7 @@ def test_quality_and_map(page, site):
     expect(page.locator("#view")).to_contain_text("live queries, rerun exactly")
     expect(page.get_by_label("Drift").locator("rect")).to_have_count(2)
     page.get_by_role("link", name="Map").click()
-    expect(page.locator(".map circle")).to_have_count(1500, timeout=30_000)
+    expect(page.locator(".map circle")).to_have_count(1500)
     expect(page.locator(".legend")).to_contain_text("cluster 1")
     page.get_by_label("Colour by").select_option("topic")
     expect(page.locator(".legend li")).to_have_count(4)

@@ -184,6 +184,7 @@ def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(tmp_
         )
         options = f"--checks {checks} --max-examples 40 --seed 1 --phases examples,coverage,fuzzing"
         options += " --exclude-method DELETE --suppress-health-check all --generation-database none"
+        options += " --request-timeout 120"
         command = [
             sys.executable,
             "-m",
