@@ -16,6 +16,7 @@ from orthoplex_index.tuning.ladder import RUNGS, Ladder
 
 _STANDARD_ERRORS = 1.8  # on each of the two stages
 _BUDGET = 2.2e7  # cost, for one measurement on a collection of up to 200,000 points
+_ENOUGH_HITS = 12_000  # to measure the rerank on
 _NEVER_MISSED = 1e-9
 
 
@@ -70,7 +71,7 @@ def _rerank_curve(
     plan = calibration.plan(k, k, 0.04) or calibration.plan(k, 0, 0.04)
     assert plan is not None  # a blank rerank never misses, so a scan of sketches will do
     cost = plan.cost if plan.probes else plan.cost + points.count * rates.scanned
-    size = min(examples.known_to(k), _affordable(cost, points.count))
+    size = min(examples.known_to(k), _affordable(cost, points.count), _ENOUGH_HITS // k)
     gathered = np.ones(size)
     if plan.probes:
         gathered = ladder.measure(calibration.strategy, plan.probes, 0, size, k).found.mean(axis=1)

@@ -22,7 +22,8 @@ from orthoplex_index.tuning.ladder import TRIAL_QUERIES, Ladder
 from orthoplex_index.tuning.table_choice import TRIAL_RECALL, descend, polytope_dim_for
 
 _REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
-_FEWER_AXES_PENALTY = 0.22  # in a small copy strangers are sparse, which flatters few axes
+# In a small copy strangers are sparse, which flatters few axes by about this power of their number.
+_FEWER_AXES_PENALTY, _MANY_AXES = 0.4, 96
 _WHITENINGS = (0.0, 0.12, 0.25, 0.37)
 _FLAT = 3.0  # a ratio of variances below which whitening changes nothing that a trial could see
 _TABLES, _SPILL = 16, 3
@@ -79,7 +80,7 @@ class _Trial:
         )
         rates = costs.sketch_rates(1)
         cost, _ = ladder.cost_of(TRIAL_RECALL, _STRATEGY, rates.gathered, rates.scanned * len(rows))
-        return cost * reduced_dim**-_FEWER_AXES_PENALTY
+        return cost * min(reduced_dim, _MANY_AXES) ** -_FEWER_AXES_PENALTY
 
 
 def choose_axes(
@@ -98,7 +99,7 @@ def choose_axes(
     dims = [dim for dim in _REDUCED_DIMS if dim < 0.9 * most and not given] + [most]
     cost = cache(_Trial(points, frame, axes, examples, rng, crew).cost)
     holding_most = int(np.searchsorted(np.cumsum(axes.variances), 0.8 * axes.variances.sum()))
-    guess = min(int(np.searchsorted(dims, min(holding_most, 96))), len(dims) - 1)
+    guess = min(int(np.searchsorted(dims, min(holding_most, _MANY_AXES))), len(dims) - 1)
 
     def best_whitening(dim: int, start: float) -> float:
         if axes.variances[0] < _FLAT * axes.variances[dim - 1]:
@@ -106,6 +107,6 @@ def choose_axes(
         return descend(partial(cost, dim), _WHITENINGS, _WHITENINGS.index(start))
 
     # Whitening comes first: without it, the number of axes makes little difference.
-    whitening = best_whitening(dims[guess], _WHITENINGS[1])
+    whitening = best_whitening(dims[guess], 0.0)
     dim = descend(lambda each: cost(each, whitening), dims, guess)
     return Reduction(axes.scaled(dim, best_whitening(dim, whitening)))
