@@ -76,11 +76,8 @@ def _reaching(values: np.ndarray, size: int, floor: Vector, positions: np.ndarra
     for first in range(0, size, LOCAL_SIZE):
         some = min(size - first, LOCAL_SIZE)
         for number in range(some):
-            put(
-                masks,
-                number,
-                mask_bits(absolute(load16(values, (first + number) * LANES)) >= floor),
-            )
+            magnitudes = absolute(load16(values, (first + number) * LANES))
+            put(masks, number, mask_bits(magnitudes >= floor))
         count = append_marked(positions, count, masks, some, first * LANES)
     return count
 
