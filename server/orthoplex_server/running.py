@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 from collections.abc import Callable
+from dataclasses import asdict
 
 import uvicorn
 from threadpoolctl import threadpool_limits
@@ -15,7 +16,8 @@ from orthoplex_server.access import Access
 from orthoplex_server.app import create_app
 from orthoplex_server.backend import Backend
 from orthoplex_server.limits import Limits
-from orthoplex_server.options import AccessOptions, ListenOptions
+from orthoplex_server.logs import configure_logging
+from orthoplex_server.options import AccessOptions, LimitOptions, ListenOptions, LogOptions
 
 logger = logging.getLogger("orthoplex")
 
@@ -34,18 +36,20 @@ def _bind(listen: ListenOptions) -> socket.socket:
 
 
 def run(
-    open_backend: Callable[[], Backend],
+    open_backend: Callable[[Limits], Backend],
     listen: ListenOptions,
     access: AccessOptions,
-    limits: Limits,
+    logs: LogOptions,
+    bounds: LimitOptions,
     has_api: bool = True,
 ) -> None:
     """Settings are checked before the backend is opened, and that before the port is."""
-    guard = Access(access, listen.host)
+    configure_logging(logs)
+    guard, limits = Access(access, listen.host), Limits(**asdict(bounds))
     if listen.tls_key and not listen.tls_cert:
         raise InvalidRequestError("--tls-key needs --tls-cert")
     config = uvicorn.Config(
-        create_app(open_backend(), guard, limits, has_api),
+        create_app(open_backend(limits), guard, limits, has_api),
         interface="asgi3",
         loop="uvloop",
         http="httptools",

@@ -3,7 +3,7 @@
 import signal
 import sys
 from contextlib import suppress
-from dataclasses import asdict
+from functools import partial
 from importlib.util import find_spec
 from typing import Annotated
 
@@ -11,7 +11,6 @@ import typer
 
 from orthoplex_server.cli.common import command, fail
 from orthoplex_server.cli.serve import DEFAULT_DATA, Data
-from orthoplex_server.logs import configure_logging
 from orthoplex_server.options import (
     AccessOptions,
     ClusterOptions,
@@ -55,18 +54,11 @@ def node(
     """Hold a replica of one shard. Its port has only the health routes and metrics."""
     from orthoplex_server.cluster.broker import Broker
     from orthoplex_server.cluster.node import Node
-    from orthoplex_server.limits import Limits
     from orthoplex_server.running import run
 
-    configure_logging(logs)
-    limits, broker = Limits(**asdict(bounds)), Broker(cluster_options)
-    run(
-        lambda: Node(data, limits, broker, shard, snapshot_bytes),
-        listen,
-        access,
-        limits,
-        has_api=False,
-    )
+    broker = Broker(cluster_options)
+    open_node = partial(Node, data, broker=broker, shard=shard, snapshot_bytes=snapshot_bytes)
+    run(open_node, listen, access, logs, bounds, has_api=False)
 
 
 @app.command()
@@ -82,12 +74,9 @@ def router(
     """Serve the API from the nodes. Run as many as you like."""
     from orthoplex_server.cluster.broker import Broker
     from orthoplex_server.cluster.router import Router
-    from orthoplex_server.limits import Limits
     from orthoplex_server.running import run
 
-    configure_logging(logs)
-    limits, broker = Limits(**asdict(bounds)), Broker(cluster_options)
-    run(lambda: Router(broker, limits), listen, access, limits)
+    run(partial(Router, Broker(cluster_options)), listen, access, logs, bounds)
 
 
 @app.command()

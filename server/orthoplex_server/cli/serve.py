@@ -1,13 +1,12 @@
 """`orthoplex serve`."""
 
-from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from orthoplex_server.cli.common import command
-from orthoplex_server.logs import configure_logging
 from orthoplex_server.options import AccessOptions, LimitOptions, ListenOptions, LogOptions
 
 Data = Annotated[Path, typer.Option(envvar="ORTHOPLEX_DATA", help="The data folder.")]
@@ -24,10 +23,7 @@ def serve(
     bounds: LimitOptions,
 ) -> None:
     """Run a server."""
-    from orthoplex_server.limits import Limits
     from orthoplex_server.local import LocalBackend
     from orthoplex_server.running import run
 
-    configure_logging(logs)
-    limits = Limits(**asdict(bounds))
-    run(lambda: LocalBackend(data, limits), listen, access, limits)
+    run(partial(LocalBackend, data), listen, access, logs, bounds)
