@@ -2,7 +2,6 @@
 
 import errno
 import os
-import struct
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -11,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import lmdb
-import lmdb.verify
 import orjson
 from xxhash import xxh3_64_digest
 
 from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError
+from orthoplex_index.storage.pages import structure_problems
 
 FORMAT_VERSION = 1
 TABLES = ("records", "vectors", "labels", "documents", "deleted", "arrays")
@@ -107,8 +106,8 @@ class Store:
         self._closed = False
         self._holders, self._retired, self._holding_lock = 0, False, threading.Lock()
         with self._translated_errors():
-            if not create:
-                _check_structure(path)
+            if not create and (problems := structure_problems(path)):
+                raise damaged(problems[0])
             self._env = _open_environment(path, create, map_bytes)
             try:
                 self._tables = self._open_tables(create)
@@ -243,21 +242,21 @@ def _open_environment(path: Path, create: bool, map_bytes: int) -> Any:
                 raise
 
 
-def _check_structure(path: Path) -> None:
-    """LMDB trusts its file, and a bad page would end the process. This walk is plain Python."""
-    try:
-        problems = lmdb.verify.verify(os.fspath(path), subdir=False)  # type: ignore[no-untyped-call]
-    except (lmdb.verify.VerifyError, struct.error, IndexError, RecursionError) as error:
-        problems = [str(error)]
-    if problems:
-        raise damaged(problems[0])
-
-
 def _reserve_lock_file(path: Path) -> None:
     """LMDB maps this file, and on a full disk the first write to a hole in it is a SIGBUS."""
-    if hasattr(os, "posix_fallocate"):
-        with open(f"{path}-lock", "ab") as lock:
-            os.posix_fallocate(lock.fileno(), 0, 64 * (_MAX_READERS + 2))
+    size = 64 * (_MAX_READERS + 2)
+    # Where a file system cannot allocate, glibc reads and writes in place: so no O_APPEND.
+    descriptor = os.open(f"{path}-lock", os.O_RDWR | os.O_CREAT, 0o644)
+    try:
+        while (length := os.fstat(descriptor).st_size) < size:
+            os.pwrite(descriptor, bytes(size - length), length)
+        if hasattr(os, "posix_fallocate"):  # a copy of the file may have holes
+            os.posix_fallocate(descriptor, 0, size)
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _translated(error: Exception) -> OrthoplexError:
