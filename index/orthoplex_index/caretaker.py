@@ -52,16 +52,22 @@ class Caretaker:
             with suppress(OSError):
                 os.nice(_NICENESS)
         while not self._stopped:
-            self._visit(self._next_round())
+            try:
+                self._visit(self._next_round())
+            except BaseException:
+                logger.exception("a round of upkeep failed")
+                time.sleep(_ROUND_SECONDS)
 
     def _visit(self, ready: list[tuple[str, Upkeep]]) -> None:
         for name, upkeep in ready:
             try:
                 if upkeep.step():
                     self.watch(name, upkeep)
-            except Exception as error:
+            except BaseException as error:  # a thread would end in silence on SystemExit
                 # Searches stay right without upkeep, only slower, so it is safe to carry on.
                 expected = isinstance(error, OrthoplexError)
                 logger.error("upkeep of %s failed: %s", name, error, exc_info=not expected)
+                if isinstance(error, OrthoplexError) and error.code == "folder_removed":
+                    continue
                 with self._changed:
                     self._due[upkeep] = name, time.monotonic() + _RETRY_SECONDS

@@ -1,7 +1,7 @@
 """Runs pieces of a job on several threads. Kernels are serial and free the GIL."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 
 class CancelledError(Exception):
@@ -30,8 +30,10 @@ class Crew:
                 work(start, min(start + piece, total))
 
         wanted = min(self.threads, -(-total // piece)) - 1
-        helpers = [self._pool.submit(drain) for _ in range(wanted)] if self._pool else []
+        helpers: list[Future[None]] = []
         try:
+            while self._pool and len(helpers) < wanted:
+                helpers.append(self._pool.submit(drain))
             drain()
         finally:
             # The caller works too, so a busy pool delays nothing; but no helper may outlive us.

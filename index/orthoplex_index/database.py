@@ -1,26 +1,17 @@
 """The embedded database: a folder of collections, held by one process."""
 
-import atexit
-import logging
 import os
 import resource
-import threading
-from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
 from orthoplex_index import arguments, backups
-from orthoplex_index.caretaker import Caretaker
+from orthoplex_index.catalog import OpenCatalogs
 from orthoplex_index.collection import Collection
-from orthoplex_index.errors import (
-    NotFoundError,
-    OrthoplexError,
-    UnavailableError,
-    name_taken,
-)
-from orthoplex_index.ledger import Ledger, put_settings
+from orthoplex_index.errors import NotFoundError, UnavailableError, closed, name_taken
+from orthoplex_index.ledger import put_settings
 from orthoplex_index.results import CollectionInfo
 from orthoplex_index.settings import (
     DEFAULT_RECALL,
@@ -28,11 +19,8 @@ from orthoplex_index.settings import (
     check_same,
     collection_settings,
 )
-from orthoplex_index.storage.folder import DataFolder
-from orthoplex_index.storage.store import Store
 
-logger = logging.getLogger("orthoplex")
-
+_CATALOGS = OpenCatalogs()
 _OPEN_FILES = 1 << 16
 
 
@@ -54,27 +42,18 @@ def _not_found(name: str) -> NotFoundError:
 
 
 class Database:
-    """Opens or creates the folder at `path`. `threads` bounds the cores that one job uses."""
+    """Opens or creates the folder at `path`. `threads` bounds the cores that one job uses.
+
+    If this process has the folder open already, both objects work on the same collections, with
+    the first one's `threads`. A forked child cannot use its parent's database.
+    """
 
     def __init__(self, path: str | os.PathLike[str], *, threads: int | None = None) -> None:
-        self._threads = (
-            _cores() if threads is None else arguments.positive_integer("threads", threads)
-        )
+        threads = _cores() if threads is None else arguments.positive_integer("threads", threads)
         _allow_many_files()
-        self._folder = DataFolder(Path(path).expanduser())
-        self._pool = ThreadPoolExecutor(self._threads, "orthoplex")
-        self._caretaker = Caretaker()
-        self._lock = threading.Lock()  # for changes to the set of collections
-        self._collections: dict[str, Collection] = {}
-        self._unavailable: dict[str, UnavailableError] = {}
+        self._catalog = _CATALOGS.acquire(self, Path(path).expanduser(), threads)
+        self._folder = self._catalog.folder
         self._closed = False
-        atexit.register(self.close)
-        try:
-            for name in self._folder.names():
-                self._open(name)
-        except BaseException:
-            self.close()
-            raise
 
     def __enter__(self) -> Self:
         return self
@@ -95,16 +74,18 @@ class Database:
         settings = collection_settings(
             dim=dim, metric=metric, target_recall=target_recall, index=index
         )
-        with self._lock:
-            self._check_open()
-            if arguments.collection_name(name) in self._collections or name in self._unavailable:
+        with self._changing():
+            if (
+                arguments.collection_name(name) in self._catalog.collections
+                or name in self._catalog.unavailable
+            ):
                 existing = self.collection(name)
                 check_same(name, existing._ledger.settings, settings)
                 return existing
             with self._folder.files(name).drafting() as draft:
                 put_settings(draft, settings)
                 self._folder.files(name).publish(draft)
-            return self._adopt(name, draft)
+            return self._catalog.adopt(name, draft)
 
     def restore_collection(
         self, name: str, file: backups.File, *, replace: bool = False
@@ -119,9 +100,9 @@ class Database:
             size = os.fstat(source.fileno()).st_size if source is not file else 0
             with files.drafting(4 * size) as draft:
                 backups.fill_from_archive(draft, source)
-                with self._lock:
+                with self._changing():
                     self._check_replaceable(name, replace)
-                    if (old := self._collections.get(name)) is not None:
+                    if (old := self._catalog.collections.get(name)) is not None:
                         old._close(
                             UnavailableError(f"the collection {name!r} was restored; get it again")
                         )
@@ -129,17 +110,18 @@ class Database:
                         files.publish(draft)
                     except BaseException:
                         if old is not None:
-                            self._open(name)
+                            self._catalog.open(name)
                         raise
-                    self._unavailable.pop(name, None)
+                    self._catalog.unavailable.pop(name, None)
                     files.remove_old_generations()
-                    return self._adopt(name, draft)
+                    return self._catalog.adopt(name, draft)
 
     def collection(self, name: str) -> Collection:
-        if isinstance(name, str) and (found := self._collections.get(name)) is not None:
-            return found
         self._check_open()
-        if (error := self._unavailable.get(arguments.collection_name(name))) is not None:
+        if isinstance(name, str) and (found := self._catalog.collections.get(name)) is not None:
+            return found
+        self._check_open()  # a close may have emptied the catalog meanwhile
+        if (error := self._catalog.unavailable.get(arguments.collection_name(name))) is not None:
             raise UnavailableError(error.detail, error.code)
         raise _not_found(name)
 
@@ -147,68 +129,51 @@ class Database:
         """In order of name. A collection that could not be opened is left out."""
         self._check_open()
         found = []
-        for _, collection in sorted(self._collections.items()):
+        for _, collection in sorted(self._catalog.collections.items()):
             with suppress(NotFoundError):  # deleted meanwhile
                 found.append(collection.info())
         return found
 
     def unavailable_collections(self) -> dict[str, str]:
         """The collections that could not be opened, each with the reason."""
-        return {name: error.detail for name, error in sorted(self._unavailable.items())}
+        return {name: error.detail for name, error in sorted(self._catalog.unavailable.items())}
 
     def delete_collection(self, name: str) -> None:
         """Delete a collection and its files, also a damaged one."""
-        with self._lock:
-            self._check_open()
-            if self._unavailable.pop(arguments.collection_name(name), None) is None:
+        with self._changing():
+            if self._catalog.unavailable.pop(arguments.collection_name(name), None) is None:
                 self.collection(name)._close(_not_found(name))
-                del self._collections[name]
+                del self._catalog.collections[name]
             self._folder.files(name).remove()
 
     def close(self) -> None:
-        """Wait for calls in progress, and release the folder. All writes are already on disk."""
-        with self._lock:
-            if self._closed:
-                return
-            self._closed = True
-            collections, self._collections = self._collections, {}
-            for collection in collections.values():
-                collection._close(UnavailableError("the database is closed", "closed"))
-            self._caretaker.stop()
-            self._pool.shutdown()
-            self._folder.close()
-        atexit.unregister(self.close)
+        """Wait for calls in progress, and release the folder. All writes are already on disk.
+
+        The folder stays open while another `Database` on it is neither closed nor dropped.
+        """
+        self._closed = True
+        _CATALOGS.release(self, self._catalog)
 
     def _check_open(self) -> None:
         if self._closed:
-            raise UnavailableError("the database is closed", "closed")
+            raise closed()
+        if (gone := self._catalog.gone) is not None:
+            raise UnavailableError(gone.detail, gone.code)
+
+    @contextmanager
+    def _changing(self) -> Iterator[None]:
+        """For a change to the set of collections."""
+        with self._catalog.lock:
+            self._check_open()
+            self._folder.check_in_place()
+            yield
 
     def _check_replaceable(self, name: str, replace: bool) -> None:
         self._check_open()
-        if not replace and (name in self._collections or name in self._unavailable):
+        if not replace and (name in self._catalog.collections or name in self._catalog.unavailable):
             raise name_taken(name)
 
     def _adopt_file(self, name: str, file: Path) -> None:
-        with self._lock:
+        with self._changing():
             self._folder.files(arguments.collection_name(name)).adopt(file)
-            self._open(name)
-
-    def _adopt(self, name: str, store: Store) -> Collection:
-        ledger = Ledger(name, self._folder.files(name), store)
-        self._collections[name] = Collection(ledger, self._pool, self._threads, self._caretaker)
-        return self._collections[name]
-
-    def _open(self, name: str) -> None:
-        files = self._folder.files(name)
-        try:
-            self._adopt(name, files.open())
-            files.remove_old_generations()
-        except (OrthoplexError, OSError) as error:
-            code = error.code if isinstance(error, UnavailableError) else "collection_damaged"
-            is_named = str(error).startswith(f"the collection {name!r}")
-            detail = (
-                str(error) if is_named else f"the collection {name!r} cannot be opened: {error}"
-            )
-            self._collections.pop(name, None)
-            self._unavailable[name] = UnavailableError(detail, code)
-            logger.error("%s", detail)
+            self._catalog.open(name)

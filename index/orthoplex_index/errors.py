@@ -32,7 +32,7 @@ class ConflictError(OrthoplexError):
 
 
 class UnavailableError(OrthoplexError):
-    """The database is closed, or a collection's files are damaged or of a newer format."""
+    """The database is closed, removed or a parent process's; or a file is damaged or too new."""
 
     code = "unavailable"
 
@@ -41,6 +41,25 @@ class StorageFullError(OrthoplexError):
     """The disk is full. The write changed nothing, and reads go on."""
 
     code = "storage_full"
+
+
+def closed() -> UnavailableError:
+    return UnavailableError("the database is closed", "closed")
+
+
+def forked() -> UnavailableError:
+    return UnavailableError(
+        "this database was opened before a fork, and only the parent process may use it; "
+        "to share it, use threads, or `orthoplex serve` and a Client in each process",
+        "forked",
+    )
+
+
+def folder_removed(path: object) -> UnavailableError:
+    return UnavailableError(
+        f"{path} was removed, moved or replaced while it was open; open a new Database",
+        "folder_removed",
+    )
 
 
 def name_taken(name: str) -> ConflictError:

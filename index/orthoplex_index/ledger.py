@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from orthoplex_index.crew import Crew
-from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError
+from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError, forked
+from orthoplex_index.forks import disown_in_children
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.log import NO_ROWS, NewRows, PointLog
@@ -76,6 +77,7 @@ class Ledger:
         self.shards = 1  # of a cluster's collection, if this is one of them
         self._lock = threading.RLock()
         self._gone: OrthoplexError | None = None
+        disown_in_children(self)
         self._load(store)
 
     def _load(self, store: Store) -> None:
@@ -126,6 +128,18 @@ class Ledger:
                 raise type(self._gone)(self._gone.detail, self._gone.code)
             yield self._log.points
 
+    @contextmanager
+    def _changing(self) -> Iterator[Points]:
+        """For a user's write, which must neither enter a removed file nor be acknowledged there."""
+        with self._writing() as points:
+            self.files.check_in_place(points.store)
+            yield points
+            self.files.check_in_place(points.store)
+
+    def check_in_place(self) -> None:
+        with self._writing() as points:
+            self.files.check_in_place(points.store)
+
     def _commit(self, new: NewRows | None, dead: np.ndarray = NO_ROWS) -> None:
         if len(dead) or (new is not None and len(new.serials)):
             self._log.write(new, dead, self.next_position)
@@ -138,7 +152,7 @@ class Ledger:
             kept = list(last.values())
             ids, vectors, metadata = list(last), vectors[kept], [metadata[at] for at in kept]
         packed = pack(ids)
-        with self._writing() as points:
+        with self._changing() as points:
             old = points.find(packed)
             known = old != NO_ROW
             serials = np.arange(len(ids), dtype=np.int64) + self._log.next_serial
@@ -147,7 +161,7 @@ class Ledger:
         return len(ids)
 
     def patch(self, ids: list[bytes], patches: list[bytes | None]) -> int:
-        with self._writing() as points:
+        with self._changing() as points:
             rows = points.find(pack(ids)).tolist()
             last = {row: patch for row, patch in zip(rows, patches, strict=True) if row != NO_ROW}
             dead = np.fromiter(last, np.int32, len(last))
@@ -157,18 +171,18 @@ class Ledger:
         return len(dead)
 
     def delete_ids(self, ids: list[bytes]) -> int:
-        with self._writing() as points:
+        with self._changing() as points:
             rows = points.find(pack(ids))
             self._commit(None, dead := np.unique(rows[rows != NO_ROW]))
         return len(dead)
 
     def delete_matching(self, filter: Any) -> int:
-        with self._writing() as points:
+        with self._changing() as points:
             self._commit(None, dead := points.select(filter).rows)
         return len(dead)
 
     def configure(self, change: Callable[[CollectionSettings], CollectionSettings]) -> None:
-        with self._writing() as points:
+        with self._changing() as points:
             settings = change(self.settings)
             put_settings(points.store, settings)
             self.settings = settings
@@ -197,6 +211,7 @@ class Ledger:
     def reopen(self) -> None:
         """Map the file anew, with more address space. No upkeep job may be running."""
         with self._writing() as points:
+            self.files.check_in_place(points.store)
             points.store.close()
             self._gone = UnavailableError(f"the collection {self.name} could not be reopened")
             self._load(self.files.open(4 * points.store.map_bytes))
@@ -209,3 +224,6 @@ class Ledger:
         with self._lock:
             self._gone = reason
         self.snapshot.points.store.close()
+
+    def disown(self) -> None:
+        self._lock, self._gone = threading.RLock(), self._gone or forked()

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 from orthoplex_index.compaction import Copy
 from orthoplex_index.crew import CancelledError, Crew
+from orthoplex_index.forks import disown_in_children
 from orthoplex_index.ledger import Ledger, Snapshot
 from orthoplex_index.points.log import PointLog
 from orthoplex_index.points.view import Points
@@ -49,6 +50,7 @@ class Upkeep:
         self._drift = "", 0, 0, 0.0  # the last measurement: of which fit and rows, and its result
         self.auditor = Auditor()
         self._last_fit = time.monotonic()
+        disown_in_children(self)
 
     def step(self) -> bool:
         """Do the job that is due, if any, leaving cores for queries. False once all is settled."""
@@ -127,6 +129,10 @@ class Upkeep:
         with self._lock:
             pass
 
+    def disown(self) -> None:
+        """A forked child's calls must reach the ledger, which refuses them."""
+        self._lock = threading.Lock()
+
     def _audit(self) -> None:
         self._crew = crew = Crew()
         with self._ledger.pin() as snapshot, suppress(CancelledError):
@@ -147,6 +153,7 @@ class Upkeep:
         self._crew = crew
         if self._stopped:
             raise CancelledError
+        self._ledger.check_in_place()
         jobs = {Job.COMPACT: self._compact, Job.FIT: self._fit, Job.TABLE: self._table}
         described = {"collection": self._ledger.name, "job": job.value}
         while True:

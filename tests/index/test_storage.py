@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from orthoplex_index import ConflictError, Database, UnavailableError
+from orthoplex_index import Database, UnavailableError
 from orthoplex_index.search import steps
 from orthoplex_index.storage import store
 from tests.support import reference
@@ -25,10 +25,8 @@ def test_reopening_hashes_nothing_and_answers_alike(tmp_path, monkeypatch):
         assert (docs.query_batch(vectors[6400:], method="lsh").results, docs.info().index) == before
 
 
-def test_a_folder_has_one_user_at_a_time(tmp_path):
+def test_a_folder_has_one_process_at_a_time(tmp_path):
     with Database(tmp_path):
-        with pytest.raises(ConflictError, match="already in use"):
-            Database(tmp_path)
         refused = run_cli("serve", "--data", tmp_path, "--port", 0)
         assert refused.returncode == 1
         assert "already in use" in refused.stderr and "Traceback" not in refused.stderr

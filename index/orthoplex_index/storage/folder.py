@@ -10,12 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError
-from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged
+from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError, folder_removed
+from orthoplex_index.forks import disown_in_children
+from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged, leads_to
 
 FORMAT_FILE = "orthoplex-format"
 DRAFTS = "orthoplex-drafts"  # emptied whenever the folder is opened
 
+_LOCK_FILE = "orthoplex-lock"
 _GENERATION = re.compile(r"\d+\.mdb")
 _COLLECTION = re.compile(r"(?:[a-z0-9_-]|\+[a-z]){1,64}")
 
@@ -39,25 +41,39 @@ def noticing_full_disk() -> Iterator[None]:
 
 
 class CollectionFiles:
-    """A collection is its highest-numbered file. A new one is drafted apart and renamed in."""
+    """A collection is its highest-numbered file. A new one is drafted apart and renamed in.
 
-    def __init__(self, name: str, folder: Path, drafts: Path) -> None:
+    Paths may come to lead into another database's folder, so each change checks that they do not.
+    """
+
+    def __init__(self, name: str, folder: Path, owner: "DataFolder") -> None:
         self._name = name
         self.folder = folder
-        self._drafts = drafts
+        self._owner, self._drafts = owner, owner.path / DRAFTS
 
     def _generations(self) -> list[Path]:
         found = [path for path in self.folder.glob("*.mdb") if _GENERATION.fullmatch(path.name)]
         return sorted(found, key=lambda path: int(path.stem))
 
-    def open(self, map_bytes: int = 0) -> Store:
+    def current(self) -> Path:
+        self._owner.check_in_place()
         if not (generations := self._generations()):
             raise damaged(f"the collection {self._name!r} is damaged: its data file is missing")
-        return Store(self._name, generations[-1], map_bytes=map_bytes)
+        return generations[-1]
+
+    def open(self, map_bytes: int = 0) -> Store:
+        return Store(self._name, self.current(), map_bytes=map_bytes)
+
+    def check_in_place(self, store: Store) -> None:
+        """Raise unless whoever opens the folder next will find what is written to `store`."""
+        self._owner.check_in_place()
+        if not store.is_in_place():
+            raise folder_removed(store.path)
 
     @contextmanager
     def drafting(self, map_bytes: int = 0) -> Iterator[Store]:
         """An empty store, of which no trace is left, even by a crash, until it is published."""
+        self._owner.check_in_place()
         folder = self._drafts / uuid.uuid4().hex
         try:
             with noticing_full_disk():
@@ -73,6 +89,7 @@ class CollectionFiles:
 
     def publish(self, draft: Store) -> None:
         """Make a draft the collection, atomically. It stays open."""
+        self._owner.check_in_place()
         source = draft.path.parent
         with noticing_full_disk():
             if not self.folder.exists():
@@ -87,6 +104,7 @@ class CollectionFiles:
 
     def adopt(self, file: Path) -> None:
         """Make a copy of a store, on the same file system, a collection that does not exist yet."""
+        self._owner.check_in_place()
         _sync(file)
         self.folder.mkdir()
         file.rename(self.folder / "1.mdb")
@@ -94,12 +112,15 @@ class CollectionFiles:
         _sync(self.folder.parent)
 
     def remove_old_generations(self) -> None:
-        for path in self._generations()[:-1]:
+        old = self._generations()[:-1]
+        self._owner.check_in_place()
+        for path in old:
             path.with_name(f"{path.name}-lock").unlink(missing_ok=True)
             path.unlink()
 
     def remove(self) -> None:
         """Remove the collection at a stroke. Open stores go on working until they close."""
+        self._owner.check_in_place()
         doomed = self._drafts / uuid.uuid4().hex
         with noticing_full_disk():
             self.folder.rename(doomed)
@@ -115,7 +136,9 @@ class DataFolder:
         try:
             self._check_format()
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = self._take_lock()
+            self._lock: int | None = self._take_lock()
+            self._lock_file = os.fstat(self._lock)  # while it is open, no other file has its inode
+            disown_in_children(self)
             try:
                 self._prepare()
             except BaseException:
@@ -133,7 +156,7 @@ class DataFolder:
 
     def _take_lock(self) -> int:
         # The system releases a flock when its process dies, however it dies.
-        descriptor = os.open(self.path / "orthoplex-lock", os.O_RDWR | os.O_CREAT, 0o644)
+        descriptor = os.open(self.path / _LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o644)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -172,7 +195,28 @@ class DataFolder:
     def files(self, name: str) -> CollectionFiles:
         # "A" is written "+a", as a file system may ignore case.
         folder = re.sub(r"[A-Z]", lambda match: "+" + match[0].lower(), name)
-        return CollectionFiles(name, self._collections / folder, self._drafts)
+        return CollectionFiles(name, self._collections / folder, self)
+
+    def is_at(self, path: Path) -> bool:
+        """Whether `path` leads to the very folder that is locked, and not to a successor."""
+        if self._lock is None or not leads_to(os.path.join(path, _LOCK_FILE), self._lock_file):
+            return False
+        return path is self.path or path.samefile(self.path)  # a copy may be made of hard links
+
+    def is_in_place(self) -> bool:
+        return self.is_at(self.path)
+
+    def check_in_place(self) -> None:
+        if not self.is_in_place():
+            raise folder_removed(self.path)
 
     def close(self) -> None:
-        os.close(self._lock)
+        if self._lock is not None:
+            fcntl.flock(self._lock, fcntl.LOCK_UN)  # a new child may still have the descriptor
+        self.disown()
+
+    def disown(self) -> None:
+        """Close the descriptor, which leaves the lock to any process that shares it."""
+        descriptor, self._lock = self._lock, None
+        if descriptor is not None:
+            os.close(descriptor)

@@ -1,5 +1,6 @@
 """One LMDB environment: transactions, checksummed values, and a close that waits for readers."""
 
+import ctypes
 import errno
 import os
 import threading
@@ -13,7 +14,8 @@ import lmdb
 import orjson
 from xxhash import xxh3_64_digest
 
-from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError
+from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError, forked
+from orthoplex_index.forks import disown_in_children
 from orthoplex_index.storage.pages import structure_problems
 
 FORMAT_VERSION = 1
@@ -27,6 +29,8 @@ _DAMAGE = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.
 
 Buffer = bytes | memoryview
 
+_inherited: list["Store"] = []  # from the parent process
+
 
 class MapFullError(OrthoplexError):
     """The file has outgrown its address space; opening it again reserves more."""
@@ -34,6 +38,13 @@ class MapFullError(OrthoplexError):
 
 def damaged(problem: str) -> UnavailableError:
     return UnavailableError(problem, "collection_damaged")
+
+
+def leads_to(path: str | Path, file: os.stat_result) -> bool:
+    try:
+        return os.path.samestat(os.stat(path), file)
+    except OSError:
+        return False
 
 
 def row_key(row: int) -> bytes:
@@ -103,20 +114,26 @@ class Store:
         self._name = name
         self._write_lock = threading.Lock()
         self._readers: list[None] = []  # append and pop are atomic, so readers need no lock
-        self._closed = False
+        self._calls: list[None] = []  # into LMDB, in progress
+        self._closed = self._is_inherited = False
         self._holders, self._retired, self._holding_lock = 0, False, threading.Lock()
-        with self._translated_errors():
+        for inherited in [each for each in _inherited if leads_to(path, each._file)]:
+            inherited._close_inherited()
+        with self._using_lmdb():
             if not create and (problems := structure_problems(path)):
                 raise damaged(problems[0])
             self._env = _open_environment(path, create, map_bytes)
             try:
+                self._file: os.stat_result = path.stat()
+                self._is_open = True
+                disown_in_children(self)
                 self._tables = self._open_tables(create)
                 self.map_bytes = int(self._env.info()["map_size"])
                 if path.stat().st_size < self.disk_bytes:
                     # A mapped page past the end is a SIGBUS; zeros merely fail their checksum.
                     os.truncate(path, self.disk_bytes)
             except BaseException:
-                self._env.close()
+                self.close()
                 raise
 
     def _open_tables(self, create: bool) -> dict[str, Any]:
@@ -131,8 +148,11 @@ class Store:
         return tables
 
     @contextmanager
-    def _translated_errors(self) -> Iterator[None]:
-        """Also puts the collection's name to any report of damage."""
+    def _using_lmdb(self) -> Iterator[None]:
+        """Translates LMDB's errors, and puts the collection's name to any report of damage."""
+        if self._is_inherited:
+            raise forked()
+        self._calls.append(None)
         try:
             try:
                 yield
@@ -142,10 +162,12 @@ class Store:
             if error.code != "collection_damaged" or error.detail.startswith("the collection"):
                 raise
             raise damaged(f"the collection {self._name!r} is damaged: {error.detail}") from error
+        finally:
+            self._calls.pop()
 
     @contextmanager
     def reading(self) -> Iterator[Transaction]:
-        with self._translated_errors(), self._env.begin(buffers=True) as raw:
+        with self._using_lmdb(), self._env.begin(buffers=True) as raw:
             yield Transaction(raw, self._tables)
 
     @contextmanager
@@ -153,7 +175,7 @@ class Store:
         """All or nothing, and synced to disk when the block ends."""
         with (
             self._write_lock,
-            self._translated_errors(),
+            self._using_lmdb(),
             self._env.begin(write=True, buffers=True) as raw,
         ):
             yield Transaction(raw, self._tables)
@@ -166,14 +188,17 @@ class Store:
     @property
     def used_bytes(self) -> int:
         """Without the free pages."""
-        with self._env.begin() as raw:
+        with self._using_lmdb(), self._env.begin() as raw:
             stats = [raw.stat(table) for table in self._tables.values()]
         kinds = ("branch_pages", "leaf_pages", "overflow_pages")
         return sum(each[kind] * each["psize"] for each in stats for kind in kinds)
 
     def copy_to(self, target: Path) -> None:
-        with self._translated_errors():
+        with self._using_lmdb():
             self._env.copy(os.fspath(target), compact=True)
+
+    def is_in_place(self) -> bool:
+        return leads_to(self.path, self._file)
 
     def enter(self) -> bool:
         """Keep the map in place until `leave`. False if the store is closing."""
@@ -204,10 +229,33 @@ class Store:
                 self.close()
 
     def close(self) -> None:
+        if self._is_inherited:
+            return
         self._closed = True
         while self._readers:
             time.sleep(0.001)
         self._env.close()
+        self._is_open = False
+
+    def disown(self) -> None:
+        self._closed = self._is_inherited = True
+        self._write_lock, self._holding_lock = threading.Lock(), threading.Lock()
+        if self._is_open:
+            # Freeing the environment, even at exit, would clear the parent's slots in the shared
+            # table of readers, or wait for ever for a thread that the child does not have.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._env))
+            _inherited.append(self)
+
+    def _close_inherited(self) -> None:
+        """LMDB opens a file once in a process. We hold the folder now, so the parent is done."""
+        if self._calls:
+            raise UnavailableError(
+                f"the collection {self._name!r} was in use when this process was forked, and "
+                "cannot be opened in it; close the database before forking, or use spawn",
+                "forked",
+            )
+        self._env.close()
+        _inherited.remove(self)
 
 
 def check_format(version: Any, what: str) -> None:
