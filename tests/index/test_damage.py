@@ -1,49 +1,17 @@
 import shutil
-import tarfile
-from pathlib import Path
 
-import numpy as np
 import pytest
 
 from orthoplex_index import Database, UnavailableError
 from orthoplex_index.storage.store import Store
-from orthoplex_index.verification import verify_folder
-from tests.fixtures.make_format_1 import METRICS, metadata_of, vectors_of
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
+from tests.fixtures.make_format_1 import METRICS, vectors_of
+from tests.release.test_stored_data import check_format_1, unpack
 
 
 @pytest.fixture
 def folder(tmp_path):
-    with tarfile.open(FIXTURES / "format-1.tar.xz") as archive:
-        for member in archive:
-            if member.isfile():
-                (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
-                (tmp_path / member.name).write_bytes(archive.extractfile(member).read())
+    unpack("format-1.tar.xz", tmp_path)
     return tmp_path / "data"
-
-
-def check_whole(docs):
-    vectors = vectors_of(docs.metric)
-    points = docs.scroll(limit=1000, include=["metadata", "vector"]).points
-    assert [(point.id, point.metadata) for point in points] == [
-        (str(n), metadata_of(n)) for n in range(5, 220)
-    ]
-    np.testing.assert_array_equal([point.vector for point in points], vectors[5:])
-
-
-def test_a_folder_and_a_backup_of_format_1_open_whole(folder):
-    assert [(each.count, each.problem) for each in verify_folder(folder)] == [(215, None)] * len(
-        METRICS
-    )
-    with Database(folder) as db:
-        for metric in METRICS:
-            docs = db.collection(metric.title())
-            check_whole(docs)
-            assert docs.info().indexed == 205  # the stored tables, not new ones
-            found = docs.query_batch(vectors_of(metric)[5:], k=1, probes=12)
-            assert not found.distances.any() and found.results[0].stats.probes > 0
-        check_whole(db.restore_collection("restored", folder.parent / "backup"))
 
 
 def snapshot_of(folder):
@@ -82,7 +50,7 @@ def test_damage_anywhere_is_reported_or_harmless(folder, rng):
         file.write_bytes(damage)
         with Database(folder) as db:
             try:
-                check_whole(docs := db.collection("Cosine"))
+                check_format_1(docs := db.collection("Cosine"))
                 assert docs.query(vectors_of("cosine")[9], method="lsh").hits[0].id == "9"
                 outcomes.add("whole")
             except UnavailableError as error:
