@@ -1,26 +1,22 @@
 """Compiles every kernel, or loads it from the cache, by using a throwaway collection."""
 
-import hashlib
 import os
-import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from orthoplex_index.database import Database
-from orthoplex_index.simd import cache_folder, target_digest
+from orthoplex_index.simd import cache_folder, sources_digest
 
 
 def _marker() -> Path:
-    # numba also compiles anew for another Python, and for sources with another path or time.
-    installation = sys.implementation.cache_tag, __file__, Path(__file__).stat().st_mtime_ns
-    digest = hashlib.sha256(repr(installation).encode()).hexdigest()[:16]
-    return cache_folder() / f"complete-{target_digest()}-{digest}"
+    return cache_folder() / f"complete-{sources_digest(__file__)}"
 
 
 def is_compiled() -> bool:
-    """Whether the cache holds every kernel for this processor and this installation."""
+    """Whether the cache holds every kernel for this processor and this version."""
     return _marker().exists()
 
 
@@ -37,4 +33,5 @@ def warm_up(scratch: str | os.PathLike[str] | None = None) -> None:
             index.model.guarantee.assurance(0.5, 0.5)
         collection.near(vectors[0], 0.1)
         collection.range(vectors[0], 0.1)
-    _marker().touch()
+    with suppress(OSError):  # a full disk costs only the next start's time
+        _marker().touch()

@@ -21,14 +21,13 @@ from orthoplex_index.simd.arithmetic import (
     total,
 )
 from orthoplex_index.simd.blocks import LOCAL_SIZE, block, handle, local_block
+from orthoplex_index.simd.cache import cache_folder, sources_digest
 from orthoplex_index.simd.compile import (
     Typed,
     brief,
-    cache_folder,
     inline,
     kernel,
     macro,
-    target_digest,
 )
 from orthoplex_index.simd.matrix import (
     TILE,
@@ -121,11 +120,11 @@ __all__ = [
     "round_up",
     "row_totals",
     "select",
+    "sources_digest",
     "splat",
     "square_root",
     "store",
     "store_where",
-    "target_digest",
     "tiled",
     "tiled_units",
     "total",

@@ -1,72 +1,26 @@
-"""The decorators that every kernel is compiled with, and the cache that keeps the result."""
+"""The decorators that every kernel is compiled with."""
 
-import hashlib
-import os
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.registry import cpu_target
 from numba.core.types import unliteral
 
+from orthoplex_index.simd.cache import KernelCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_PACKAGE = Path(__file__).parent.parent
-
-
-def _kernel_sources_digest() -> str:
-    # numba's cache misses edits to a callee in another file, so any edit gets a new folder.
-    digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        source = path.read_bytes()
-        if b"orthoplex_index.simd" in source or path.parent.name == "simd":
-            digest.update(source)
-    return digest.hexdigest()[:16]
-
-
-@cache
-def cache_folder() -> Path:
-    """Where compiled kernels are kept: the first of the usual places that can be written."""
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    roots = (
-        os.environ.get("ORTHOPLEX_KERNEL_CACHE"),
-        os.environ.get("NUMBA_CACHE_DIR"),
-        os.path.join(user_cache, "orthoplex"),
-    )
-    for root in filter(None, roots):
-        folder = Path(root, f"kernels-{_kernel_sources_digest()}")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            continue
-        if os.access(folder, os.W_OK):
-            return folder
-    # The cache holds code, so it never goes to a shared path that others could guess.
-    return Path(tempfile.mkdtemp(prefix="orthoplex-kernels-"))
 
 
 def target_features() -> list[str]:
     return str(cpu_target.target_context.codegen().magic_tuple()[2]).split(",")
 
 
-def target_digest() -> str:
-    """Stands for the processor, as numba's cache tells one from another."""
-    target = cpu_target.target_context.codegen().magic_tuple()
-    return hashlib.sha256(repr(target).encode()).hexdigest()[:16]
-
-
-def _compiled(function: Function, **options: Any) -> Function:
-    # numba reads the folder as it decorates. Restoring it leaves the host program's setting alone.
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
-    try:
-        jit = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, **options)
-        dispatcher = jit(function)
-    finally:
-        config.CACHE_DIR = previous
+def _compiled(function: Function, cache: bool = False, **options: Any) -> Function:
+    jit = numba.njit(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, **options)
+    dispatcher = jit(function)
+    if cache:
+        dispatcher._cache = KernelCache(function)
     # A constant argument would get a compilation of its own, though LLVM folds it anyway.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
