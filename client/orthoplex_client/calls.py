@@ -7,8 +7,9 @@ import asyncio
 import functools
 import itertools
 import json
-import random
+import os
 import re
+import secrets
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterator
@@ -18,22 +19,14 @@ from typing import Any, BinaryIO, Concatenate, ParamSpec, Protocol, TypeVar
 
 import httpx
 
-from orthoplex_client.direct import Connections
-from orthoplex_client.errors import (
-    InvalidRequestError,
-    OrthoplexError,
-    TransportError,
-    UnavailableError,
-    error_from,
-)
+from orthoplex_client import retries
+from orthoplex_client.errors import InvalidRequestError, OrthoplexError, add_detail, error_from
 
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
 _POSITION = "orthoplex-position"
-_FIRST_DELAY = 0.25
-_LONGEST_DELAY = 10.0
-_PASSING_STATUSES = (429, 502, 503, 504)
+_REQUEST_ID = "orthoplex-request-id"
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,13 +38,19 @@ class Call:
     upload: BinaryIO | None = None  # a file to send, in place of `body`
     download: BinaryIO | None = None  # a file to put the reply in
     headers: dict[str, str] | None = None
+    deletes: bool = False  # then a second run could take what was written since the first
+
+
+def write_call(method: str, path: str, body: bytes) -> Call:
+    """A write with an id, by which the server knows a retry and does not apply it again."""
+    return Call(method, path, body, headers={_REQUEST_ID: secrets.token_hex(16)})
 
 
 Operation = Generator[Call, Any, Result]
 
 
 class Session:
-    """What every call of one client shares. Every route can safely be repeated."""
+    """What every call of one client shares."""
 
     def __init__(self, url: str, api_key: str | None, timeout: float | None, retries: int) -> None:
         try:
@@ -66,46 +65,35 @@ class Session:
         if api_key:
             self._headers["authorization"] = f"Bearer {api_key}"
         self._timeout, self._retries = timeout, retries
-        self._position_lock = threading.Lock()
+        self._position_locks: dict[int, threading.Lock] = {}  # by pid: a fork may copy one held
         self._located = functools.lru_cache(256)(self._locate)
-        self.http: Any = None  # an httpx client of either kind
-        self.direct: Connections | None = None
+        self.pools: Any = None  # SyncPools or AsyncPools
 
     def _locate(self, path: str) -> httpx.URL:
         return self.url.copy_with(path=self.url.path.rstrip("/") + path)
 
-    def request(self, call: Call) -> httpx.Request:
+    def _request(self, call: Call, http: httpx.Client | httpx.AsyncClient) -> httpx.Request:
         timeout = httpx.Timeout(self._timeout, read=None if call.patient else self._timeout)
         return httpx.Request(
             call.method,
             self._located(call.path),
-            content=call.body if call.upload is None else _pieces(call.upload, self.http),
+            content=call.body if call.upload is None else _pieces(call.upload, http),
             headers=self._headers | (call.headers or {}),
             extensions={"timeout": timeout.as_dict()},
         )
 
-    def delay_after(
-        self, call: Call, attempt: int, outcome: httpx.Response | httpx.RequestError
-    ) -> float:
+    def _delay_after(self, call: Call, attempt: int, failure: retries.Failure) -> float:
         """Seconds to wait before trying a failed call again. Raises if it is not to be tried."""
-        delay = _FIRST_DELAY * 2.0 ** min(attempt, 10) * random.uniform(0.5, 1.5)
-        error: OrthoplexError
-        if isinstance(outcome, httpx.Response):
-            error, asked = error_from(outcome), outcome.headers.get("retry-after", "")
-            is_lasting = error.code in ("collection_damaged", "newer_format")
-            if outcome.status_code not in _PASSING_STATUSES or is_lasting:
-                raise error
-            delay = max(delay, float(asked) if asked.isdecimal() else 0)
-        else:
-            where = self.url.netloc.decode()
-            code = "timeout" if isinstance(outcome, httpx.TimeoutException) else None
-            error = TransportError(
-                f"no reply from {where}: {str(outcome) or type(outcome).__name__}", code
-            )
-            error.__cause__ = outcome
+        error = retries.error_of(failure, self.url)
+        if not retries.may_pass(error):
+            raise error
+        # Not left to a request id, which a restarted server or another router does not know.
+        if call.deletes and retries.may_have_applied(error):
+            add_detail(error, "the deletion may have been made, so it was not sent again")
+            raise error
         if attempt >= self._retries or call.upload or call.download:  # a file cannot be rewound
             raise error
-        return min(delay, _LONGEST_DELAY)
+        return retries.delay(attempt, failure)
 
     def send(self, call: Call) -> Any:
         attempts = itertools.count()
@@ -117,17 +105,18 @@ class Session:
                 outcome = error
             if isinstance(outcome, bytes):
                 return None if call.download else _parsed(outcome)
-            time.sleep(self.delay_after(call, next(attempts), outcome))
+            time.sleep(self._delay_after(call, next(attempts), outcome))
 
     def _send_once(self, call: Call) -> bytes | httpx.Response:
-        http = self._open()
-        if self.direct is not None and not (call.upload or call.download):
-            outcome, headers = self.direct.send(
-                call.method, call.path, call.body, self._headers, self._timeout, call.patient
+        _, http, direct = self.pools.current()
+        if direct is not None and not (call.upload or call.download):
+            sent = self._headers | call.headers if call.headers else self._headers
+            outcome, headers = direct.send(
+                call.method, call.path, call.body, sent, self._timeout, call.patient
             )
             self._note_position(headers)
             return outcome
-        with closing(http.send(self.request(call), stream=True)) as reply:
+        with closing(http.send(self._request(call, http), stream=True)) as reply:
             self._note_position(reply.headers)
             if reply.is_success and call.download:
                 for piece in reply.iter_bytes():
@@ -139,9 +128,10 @@ class Session:
     async def send_async(self, call: Call) -> Any:
         attempts = itertools.count()
         while True:
+            http = await self.pools.current()
             try:
                 async with aclosing(
-                    await self._open().send(self.request(call), stream=True)
+                    await http.send(self._request(call, http), stream=True)
                 ) as outcome:
                     self._note_position(outcome.headers)
                     if outcome.is_success and call.download:
@@ -153,22 +143,17 @@ class Session:
                     return _parsed(outcome.content)
             except httpx.RequestError as error:
                 outcome = error
-            await asyncio.sleep(self.delay_after(call, next(attempts), outcome))
+            await asyncio.sleep(self._delay_after(call, next(attempts), outcome))
 
     def _note_position(self, headers: Any) -> None:
         """How far a cluster's logs reach. Sent back, it makes any router show our own writes."""
         if (position := headers.get(_POSITION)) and re.fullmatch(r"[0-9]+(\.[0-9]+)*", position):
-            with self._position_lock:
+            with self._position_locks.setdefault(os.getpid(), threading.Lock()):
                 known = map(int, self._headers.get(_POSITION, "0").split("."))
                 pairs = itertools.zip_longest(known, map(int, position.split(".")), fillvalue=0)
                 self._headers = self._headers | {
                     _POSITION: ".".join(str(max(each)) for each in pairs)
                 }
-
-    def _open(self) -> Any:
-        if self.http.is_closed:
-            raise UnavailableError("the client is closed", "closed")
-        return self.http
 
 
 def _pieces(source: BinaryIO, http: Any) -> Iterator[bytes] | AsyncIterator[bytes]:

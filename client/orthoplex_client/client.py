@@ -5,14 +5,12 @@ import ssl
 from collections.abc import Mapping
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-import httpx
-
 from orthoplex_client import files, wire
-from orthoplex_client.calls import Call, Operation, Session, awaitable, blocking
+from orthoplex_client.calls import Call, Operation, Session, awaitable, blocking, write_call
 from orthoplex_client.collection import AsyncCollection, Collection
-from orthoplex_client.direct import Connections, is_direct
 from orthoplex_client.errors import InvalidRequestError
 from orthoplex_client.operations import Handle, body
+from orthoplex_client.pools import AsyncPools, SyncPools
 from orthoplex_client.results import CollectionInfo
 
 DEFAULT_URL = "http://127.0.0.1:7420"
@@ -29,7 +27,7 @@ def _path(name: str) -> str:
 
 
 class _Connection(Generic[Kind]):
-    _http_class: ClassVar[type[httpx.Client] | type[httpx.AsyncClient]]
+    _pools_class: ClassVar[type[SyncPools] | type[AsyncPools]]
     _collection_class: type[Kind]
 
     def __init__(
@@ -42,12 +40,11 @@ class _Connection(Generic[Kind]):
         verify: ssl.SSLContext | bool = True,
     ) -> None:
         """`timeout` is in seconds, for each try. A call that gets no reply, or is told to come back
-        later, is tried `retries` more times, with growing pauses. `verify` is as in httpx.
+        later, is tried `retries` more times, with growing pauses; but not a deletion that may have
+        been made. `verify` is as in httpx.
         """
         self._session = Session(url, api_key, timeout, retries)
-        self._session.http = self._http_class(verify=verify)
-        if self._http_class is httpx.Client and is_direct(self._session.url):
-            self._session.direct = Connections(self._session.url, verify)
+        self._session.pools = self._pools_class(self._session.url, verify)
 
     def _create_collection(
         self,
@@ -60,7 +57,8 @@ class _Connection(Generic[Kind]):
     ) -> Operation[Kind]:
         """Create a collection, or return the one that exists with these very settings."""
         settings = body(dim=dim, metric=metric, target_recall=target_recall, index=index)
-        return self._collection_class(self._session, (yield Call("PUT", _path(name), settings)))
+        info = yield write_call("PUT", _path(name), settings)
+        return self._collection_class(self._session, info)
 
     def _collection(self, name: str) -> Operation[Kind]:
         return self._collection_class(self._session, (yield Call("GET", _path(name))))
@@ -89,13 +87,13 @@ class _Connection(Generic[Kind]):
         return self._collection_class(self._session, info)
 
     def _delete_collection(self, name: str) -> Operation[None]:
-        yield Call("DELETE", _path(name))
+        yield Call("DELETE", _path(name), deletes=True)
 
 
 class Client(_Connection[Collection]):
-    """Any thread may use it."""
+    """Any thread may use it, and so may a forked process."""
 
-    _http_class = httpx.Client
+    _pools_class = SyncPools
     _collection_class = Collection
 
     create_collection = blocking(_Connection[Collection]._create_collection)
@@ -106,9 +104,7 @@ class Client(_Connection[Collection]):
     delete_collection = blocking(_Connection[Collection]._delete_collection)
 
     def close(self) -> None:
-        self._session.http.close()
-        if self._session.direct is not None:
-            self._session.direct.close()
+        self._session.pools.close()
 
     def __enter__(self) -> Self:
         return self
@@ -118,9 +114,9 @@ class Client(_Connection[Collection]):
 
 
 class AsyncClient(_Connection[AsyncCollection]):
-    """`Client` for asyncio: every method is a coroutine."""
+    """`Client` for asyncio: every method is a coroutine. Any event loop may use it."""
 
-    _http_class = httpx.AsyncClient
+    _pools_class = AsyncPools
     _collection_class = AsyncCollection
 
     create_collection = awaitable(_Connection[AsyncCollection]._create_collection)
@@ -131,7 +127,7 @@ class AsyncClient(_Connection[AsyncCollection]):
     delete_collection = awaitable(_Connection[AsyncCollection]._delete_collection)
 
     async def close(self) -> None:
-        await self._session.http.aclose()
+        await self._session.pools.close()
 
     async def __aenter__(self) -> Self:
         return self

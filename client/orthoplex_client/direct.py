@@ -54,9 +54,9 @@ class _Secure(_Plain, http.client.HTTPSConnection):
 class Connections:
     """Any thread may use it. Failures are raised as httpx would raise them."""
 
-    def __init__(self, url: httpx.URL, verify: ssl.SSLContext | bool) -> None:
+    def __init__(self, url: httpx.URL, tls: ssl.SSLContext) -> None:
         self._host, self._prefix = url.raw_host.decode(), url.raw_path.decode().rstrip("/")
-        self._context = httpx.create_ssl_context(verify) if url.scheme == "https" else None
+        self._context = tls if url.scheme == "https" else None
         self._port = url.port or (443 if self._context else 80)
         self._idle: list[_Plain] = []
 
@@ -71,7 +71,12 @@ class Connections:
             connection = _Plain(self._host, self._port, timeout)
         else:
             connection = _Secure(self._host, self._port, timeout=timeout, context=self._context)
-        connection.connect()
+        try:
+            connection.connect()
+        except OSError as error:
+            connection.close()
+            kind = httpx.ConnectTimeout if isinstance(error, TimeoutError) else httpx.ConnectError
+            raise kind(str(error)) from error
         return connection
 
     def send(
@@ -93,6 +98,8 @@ class Connections:
                 connection.submit(method, self._prefix + path, body, headers)
             reply = connection.getresponse()
             content = reply.read()
+            if reply.status < 300 and not content:  # http.client takes half a head for a whole one
+                raise http.client.IncompleteRead(content)
         except BaseException as error:
             if connection is not None:
                 connection.close()

@@ -60,7 +60,7 @@ class UnavailableError(OrthoplexError):
 
 
 class TransportError(UnavailableError):
-    """A write that ends so may or may not have been made. Repeating it is safe."""
+    """A write that ends so may or may not have been made."""
 
     code = "no_reply"
 
@@ -75,6 +75,11 @@ _BY_STATUS: dict[int, type[OrthoplexError]] = {
     413: TooLargeError,
     507: StorageFullError,
 }
+
+
+def add_detail(error: OrthoplexError, remark: str) -> None:
+    error.detail += f" ({remark})"
+    error.args = (error.detail,)
 
 
 def error_from(response: httpx.Response) -> OrthoplexError:

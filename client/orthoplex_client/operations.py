@@ -1,14 +1,15 @@
 """The methods of a remote collection, each written once for the sync and the async class."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from orthoplex_client import batches, files, wire
-from orthoplex_client.calls import Call, Operation, Session
-from orthoplex_client.errors import InvalidRequestError, OrthoplexError
+from orthoplex_client.calls import Call, Operation, Session, write_call
+from orthoplex_client.errors import InvalidRequestError, OrthoplexError, add_detail
 from orthoplex_client.results import (
     AuditedRecall,
     BatchResult,
@@ -65,6 +66,17 @@ def _post(self: Handle, route: str, **fields: Any) -> Call:
     return Call("POST", f"{self._path}/{route}", body(**fields))
 
 
+def _write_batch(call: Call, start: int) -> Operation[Any]:
+    """One request of a large write. `start` is the place of its first point in the whole."""
+    try:
+        return (yield call)
+    except OrthoplexError as error:
+        if start:
+            remark = f"in the batch that starts at point {start}; those before it were written"
+            add_detail(error, remark)
+        raise
+
+
 def info(self: Handle) -> Operation[CollectionInfo]:
     """The collection's settings, size and index parameters."""
     return wire.record(CollectionInfo, (yield Call("GET", self._path)))
@@ -74,7 +86,7 @@ def configure(
     self: Handle, *, target_recall: float | None = None, index: Mapping[str, Any] | None = None
 ) -> Operation[CollectionInfo]:
     """Change settings. Keys of `index` are merged in, and None makes one automatic again."""
-    reply = yield Call("PATCH", self._path, body(target_recall=target_recall, index=index))
+    reply = yield write_call("PATCH", self._path, body(target_recall=target_recall, index=index))
     return wire.record(CollectionInfo, reply)
 
 
@@ -102,15 +114,8 @@ def upsert(
     )
     sent = 0
     for size, batch in batches.joined(points, batch_size):
-        try:
-            yield Call("POST", f"{self._path}/points", b'{"points":%s}' % batch)
-        except OrthoplexError as error:
-            if sent:
-                error.detail += (
-                    f" (in the batch that starts at point {sent}; those before it were written)"
-                )
-                error.args = (error.detail,)
-            raise
+        call = write_call("POST", f"{self._path}/points", b'{"points":%s}' % batch)
+        yield from _write_batch(call, sent)
         sent += size
         if progress:
             batches.show_progress(sent, len(keys))
@@ -126,11 +131,11 @@ def update_metadata(
         raise InvalidRequestError("metadata must hold a patch for each id", "invalid_metadata")
     last = dict(zip(keys, wire.documents(metadata, len(keys)), strict=True))
     points = (b'{"id":%s,"metadata":%s}' % (wire.quoted(key), text) for key, text in last.items())
-    updated = 0
-    for _, batch in batches.joined(points):
-        updated += (yield Call("PATCH", f"{self._path}/points", b'{"points":%s}' % batch))[
-            "updated"
-        ]
+    updated = sent = 0
+    for size, batch in batches.joined(points):
+        call = write_call("PATCH", f"{self._path}/points", b'{"points":%s}' % batch)
+        updated += (yield from _write_batch(call, sent))["updated"]
+        sent += size
     return UpdateResult(updated)
 
 
@@ -144,8 +149,9 @@ def delete(
 ) -> Operation[DeleteResult]:
     """Delete by ids, or by a filter that is not empty. Unknown ids are passed over."""
     deleted = 0
-    for some in [None] if ids is None else _id_batches(ids):
-        deleted += (yield _post(self, "points/delete", ids=some, filter=filter))["deleted"]
+    for number, some in enumerate([None] if ids is None else _id_batches(ids)):
+        call = replace(_post(self, "points/delete", ids=some, filter=filter), deletes=True)
+        deleted += (yield from _write_batch(call, number * batches.ITEMS))["deleted"]
     return DeleteResult(deleted)
 
 
