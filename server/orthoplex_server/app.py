@@ -17,12 +17,14 @@ from orthoplex_server.access import Access
 from orthoplex_server.backend import Backend
 from orthoplex_server.bodies import Bodies
 from orthoplex_server.console import add_console
-from orthoplex_server.lean_route import FastLane, Guards, LeanRoute, only_reads, public
+from orthoplex_server.lean_route import FastLane, Guards, LeanRoute, allow_head, only_reads, public
 from orthoplex_server.limits import Limits
 from orthoplex_server.metrics import Metrics
+from orthoplex_server.repeats import RecentWrites
 from orthoplex_server.replies import Json
 from orthoplex_server.routes import add_routes
 
+_EXPOSED_HEADERS = ("orthoplex-position", "retry-after", "www-authenticate", "content-disposition")
 _PROBLEM = {"content": {problems.MEDIA_TYPE: {"schema": replies.Problem.model_json_schema()}}}
 
 
@@ -67,16 +69,24 @@ def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) 
         },
         exception_handlers=dict.fromkeys((HTTPException, Exception), problems.handle),
     )
-    app.state.guards = Guards(access, Bodies(limits), metrics := Metrics())
+    app.state.guards = Guards(access, Bodies(limits), metrics := Metrics(), RecentWrites())
     app.router.route_class = LeanRoute
     _add_operations_routes(app, backend, metrics)
     if not has_api:
+        allow_head(app)
         return app
     add_routes(app.router, backend, limits)
     add_console(app)
+    allow_head(app)
     app.openapi()["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     lean = (each for each in app.routes if isinstance(each, LeanRoute))
     whole = backend.wrap(FastLane(app, next(each for each in lean if each.name == "query")))
     if access.cors_origins:
-        return CORSMiddleware(whole, access.cors_origins, allow_methods=["*"], allow_headers=["*"])
+        return CORSMiddleware(
+            whole,
+            access.cors_origins,
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=_EXPOSED_HEADERS,
+        )
     return whole

@@ -1,38 +1,53 @@
 """Reads request bodies within the limits, whether or not they say how long they are."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from typing import TypeVar
 
 import numpy as np
 import orjson
 from pydantic import BaseModel, ValidationError
 from starlette.requests import Request
 
+from orthoplex_index import InvalidRequestError
+from orthoplex_server.compression import GZIP_MAGIC, inflated, is_gzipped
 from orthoplex_server.limits import Limits, flag, overloaded
 from orthoplex_server.operations import Operation, Query
 from orthoplex_server.problems import HttpError, refusal
+
+Received = TypeVar("Received")
 
 _SMALL_BODY = 64 << 10
 _SILENCE_SECONDS = 60
 
 
+async def _in_time(arrival: Awaitable[Received]) -> Received:
+    try:
+        async with asyncio.timeout(_SILENCE_SECONDS):
+            return await arrival
+    except TimeoutError:
+        raise HttpError(408, "timeout", "the body stopped arriving") from None
+
+
+async def _at_most(pieces: AsyncIterator[bytes], most: int, too_large: str) -> AsyncIterator[bytes]:
+    size = 0
+    while (piece := await _in_time(anext(pieces, None))) is not None:
+        if (size := size + len(piece)) > most:
+            raise HttpError(413, "too_large", too_large)
+        yield piece
+
+
 async def bounded(request: Request, most: int, limit: str) -> AsyncIterator[bytes]:
+    """The body's pieces. The limit holds for it as it is sent, and as it is once inflated."""
     too_large = f"the body is over the limit of {most:,} bytes ({flag(limit)})"
     if int(request.headers.get("content-length", 0)) > most:
         raise HttpError(413, "too_large", too_large)
-    size, pieces = 0, request.stream()
-    while True:
-        try:
-            async with asyncio.timeout(_SILENCE_SECONDS):
-                piece = await anext(pieces, None)
-        except TimeoutError:
-            raise HttpError(408, "timeout", "the body stopped arriving") from None
-        if piece is None:
-            return
-        if (size := size + len(piece)) > most:
-            raise HttpError(413, "too_large", too_large)
+    pieces = _at_most(request.stream(), most, too_large)
+    if is_gzipped(request.headers):
+        pieces = _at_most(inflated(pieces), most, f"once inflated, {too_large}")
+    async for piece in pieces:
         yield piece
 
 
@@ -61,12 +76,10 @@ class Bodies:
         """The body, and its weight, which the caller must `release`."""
         limits, weight = self._limits, 0
         try:
-            if (
-                0
-                < int(request.headers.get("content-length", 0))
-                <= min(_SMALL_BODY, limits.max_body_bytes)
-            ):
-                return self._parsed(model, await request.body(), 0), 0
+            length = int(request.headers.get("content-length", 0))
+            is_small = 0 < length <= min(_SMALL_BODY, limits.max_body_bytes)
+            if is_small and not is_gzipped(request.headers):
+                return self._parsed(model, await _in_time(request.body()), 0), 0
             pieces, values = [], 0
             async for piece in bounded(request, limits.max_body_bytes, "max_body_bytes"):
                 # A value of two bytes takes about thirty once it is parsed.
@@ -88,6 +101,11 @@ class Bodies:
             self.release(weight)
             raise
 
+    async def skip(self, request: Request) -> None:
+        """Wait for the end of a body that has no use, as a request that is cut off is void."""
+        async for _ in bounded(request, self._limits.max_body_bytes, "max_body_bytes"):
+            pass
+
     def release(self, weight: int) -> None:
         self._pending -= weight
 
@@ -98,6 +116,9 @@ class Bodies:
         try:
             body = _validated(model, raw.removeprefix(b"\xef\xbb\xbf") or b"{}")
         except ValidationError as error:
+            if raw.startswith(GZIP_MAGIC):
+                detail = "the body is gzip, not JSON; send `Content-Encoding: gzip` with it"
+                raise InvalidRequestError(detail, "invalid_json") from None
             raise refusal(error) from None
         if isinstance(body, Operation):
             body.check(self._limits)

@@ -8,9 +8,11 @@ import logging
 import time
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar, get_type_hints
 
 import orjson
+from fastapi import FastAPI
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -21,6 +23,7 @@ from orthoplex_server import problems
 from orthoplex_server.access import Access, Right
 from orthoplex_server.bodies import Bodies
 from orthoplex_server.metrics import Metrics
+from orthoplex_server.repeats import RecentWrites
 
 logger = logging.getLogger("orthoplex")
 
@@ -48,6 +51,7 @@ class Guards:
     access: Access
     bodies: Bodies
     metrics: Metrics
+    writes: RecentWrites
 
 
 class LeanRoute(APIRoute):
@@ -68,9 +72,16 @@ class LeanRoute(APIRoute):
             if model is not None:
                 arguments["body"], weight = await guards.bodies.read(model, request)
             try:
-                reply = await endpoint(**arguments)
+                if needed is not Right.WRITE:
+                    return await call(arguments, guards)
+                if model is None and not takes_request:
+                    await guards.bodies.skip(request)
+                return await guards.writes.once(request, partial(call, arguments, guards))
             finally:
                 guards.bodies.release(weight)
+
+        async def call(arguments: dict[str, Any], guards: Guards) -> Response:
+            reply = await endpoint(**arguments)
             if isinstance(reply, Response):
                 return reply
             guards.metrics.count_candidates(reply)
@@ -93,6 +104,14 @@ class LeanRoute(APIRoute):
                     logger.debug("request", extra=fields | {"seconds": round(seconds, 6)})
 
         return handler
+
+
+def allow_head(app: FastAPI) -> None:
+    """HEAD wherever there is GET. The schema is made first, or it would list those routes twice."""
+    app.openapi()
+    for route in app.routes:
+        if isinstance(route, LeanRoute) and route.methods == {"GET"}:
+            route.methods.add("HEAD")
 
 
 class FastLane:

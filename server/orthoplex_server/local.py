@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import threading
 from collections.abc import AsyncGenerator, AsyncIterator
 from dataclasses import asdict
@@ -44,6 +45,9 @@ class LocalBackend:
             await asyncio.to_thread(warm_up, self._scratch)
         except (OrthoplexError, OSError) as error:  # a full disk must not keep reads from starting
             logger.warning("kernels will be compiled as they are needed: %s", error)
+        except Exception as error:
+            logger.exception("cannot start: the kernels did not load: %s", error)
+            os._exit(1)  # a graceful stop would wait for requests that wait for the kernels
         self._warm.set()
         logger.info("ready")
 

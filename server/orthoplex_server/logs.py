@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+import threading
 from datetime import UTC, datetime
 
 from orthoplex_server.options import LogOptions
@@ -35,6 +36,11 @@ class _Formatter(logging.Formatter):
         return " ".join(parts) + (f"\n{trace}" if trace else "")
 
 
+def _log_thread_failure(failure: threading.ExceptHookArgs) -> None:
+    name = failure.thread.name if failure.thread else "unknown"
+    logging.getLogger("orthoplex").error("the thread %s died", name, exc_info=failure.exc_value)
+
+
 def configure_logging(options: LogOptions) -> None:
     as_json = options.log_format == "json" or (
         options.log_format == "auto" and not sys.stderr.isatty()
@@ -43,3 +49,4 @@ def configure_logging(options: LogOptions) -> None:
     handler.setFormatter(_Formatter(as_json))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("orthoplex").setLevel(options.log_level.upper())
+    threading.excepthook = _log_thread_failure

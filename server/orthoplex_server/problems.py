@@ -32,7 +32,11 @@ class HttpError(OrthoplexError):
 
 
 _MANY_FAULTS = 1000
-_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+_HEADERS = {
+    401: {"WWW-Authenticate": "Bearer"},
+    408: {"Connection": "close"},
+    503: {"Retry-After": "1"},
+}
 _STATUSES = {
     InvalidRequestError: 422,
     NotFoundError: 404,

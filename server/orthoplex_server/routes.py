@@ -143,12 +143,15 @@ def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
         tags=["backups"],
     )
     @only_reads
-    async def back_up(name: Name) -> Response:
+    async def back_up(name: Name, request: Request) -> Response:
         """The collection as it is now, streamed. Writes go on meanwhile."""
         pieces = backend.backup(name)
         first = await anext(pieces)  # so that a refusal comes before the status is sent
 
         async def whole() -> AsyncIterator[bytes]:
+            if request.method == "HEAD":
+                await pieces.aclose()
+                return
             yield first
             async for piece in pieces:
                 yield piece

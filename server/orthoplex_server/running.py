@@ -18,6 +18,7 @@ from orthoplex_server.backend import Backend
 from orthoplex_server.limits import Limits
 from orthoplex_server.logs import configure_logging
 from orthoplex_server.options import AccessOptions, LimitOptions, ListenOptions, LogOptions
+from orthoplex_server.protocol import NeverUpgrading
 
 logger = logging.getLogger("orthoplex")
 
@@ -52,7 +53,7 @@ def run(
         create_app(open_backend(limits), guard, limits, has_api),
         interface="asgi3",
         loop="uvloop",
-        http="httptools",
+        http=NeverUpgrading,
         ws="none",
         lifespan="on",
         log_config=None,

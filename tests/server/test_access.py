@@ -92,6 +92,24 @@ def test_cors_is_only_for_the_origins_named(locked, http):
     )
 
 
+def test_a_page_may_read_and_send_our_headers(locked):
+    url, page = f"{locked.url}{C}/points", {"origin": "https://app.test"}
+    exposed = httpx.post(url, headers=page, timeout=60).headers["access-control-expose-headers"]
+    assert {"orthoplex-position", "retry-after"} <= set(exposed.split(", "))
+    wanted = "orthoplex-position, content-encoding"
+    asking = {"access-control-request-method": "POST", "access-control-request-headers": wanted}
+    allowed = httpx.options(url, headers=page | asking, timeout=60)
+    assert allowed.headers["access-control-allow-headers"] == wanted
+
+
+def test_neither_head_nor_a_known_request_id_gets_past_the_key(locked):
+    url, repeat = f"{locked.url}/v1/collections/keyed", {"orthoplex-request-id": "1"}
+    for key, status in ((FULL, 201), (READ, 403), ("", 401)):
+        headers = repeat | {"authorization": f"Bearer {key}".strip()}
+        assert httpx.put(url, json={"dim": 1}, headers=headers, timeout=60).status_code == status
+    assert httpx.head(url, timeout=60).status_code == 401
+
+
 @pytest.mark.parametrize(
     ("path", "headers", "status"),
     [

@@ -1,3 +1,4 @@
+import gzip
 import select
 import signal
 import subprocess
@@ -118,6 +119,20 @@ def test_a_chunked_body_is_cut_off(http):
         == 413
     )
     assert http.put(f"{C}/snapshot", content=iter([b"x" * 600] * 2)).status_code == 413
+
+
+def test_limits_hold_for_a_gzipped_body_once_it_is_inflated(http):
+    def sent(method, path, body):
+        headers = JSON | {"content-encoding": "gzip"}
+        return http.request(method, C + path, content=gzip.compress(body), headers=headers)
+
+    assert sent("POST", "/points/count", b"{}".rjust(300_000)).status_code == 200
+    for refused, limit in (
+        (sent("POST", "/points/count", b"{}".rjust(300_001)), "body-bytes"),
+        (sent("POST", "/points/get", b'{"ids":[%s1]}' % (b"1," * 70_000)), "json-values"),
+        (sent("PUT", "/snapshot", bytes(1001)), "snapshot-bytes"),
+    ):
+        assert refused.status_code == 413 and f"--max-{limit}" in refused.json()["detail"]
 
 
 def test_hostile_json_is_refused_briefly(http):

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 
 from orthoplex_client import Client
 from tests.support import reference
-from tests.support.servers import Server, run_cli
+from tests.support.servers import START_SECONDS, Server, clean_environment, run_cli
 
 _NOTHING_COMPILES_AFTER_WARM_UP = """
 import sys, numpy as np
@@ -35,6 +36,19 @@ for family, metric in zip(FAMILIES, ["cosine", "dot", "euclidean", "manhattan", 
         docs.query_batch(vectors[::3], probes=9, filter={"n": 1}), docs.query(id=3, recall=1)
         docs.range(vectors[1], 1), docs.scroll(include=["vector"]), docs.optimize()
 assert loaded() == before, loaded() - before
+"""
+
+_FAILING_START = """
+import threading
+from orthoplex_server import cli, local
+
+def warm_up(scratch):
+    (thread := threading.Thread(target=lambda: 1 / 0, name="doomed")).start()
+    thread.join()
+    raise RuntimeError("no kernels today")
+
+local.warm_up = warm_up
+cli.main()
 """
 
 
@@ -72,6 +86,19 @@ def test_warming_up_leaves_nothing_to_compile(tmp_path):
     command = [sys.executable, "-c", _NOTHING_COMPILES_AFTER_WARM_UP, tmp_path]
     run = subprocess.run(command, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
+
+
+def test_a_thread_that_dies_is_logged_and_a_failed_start_ends_the_server(tmp_path):
+    command = [sys.executable, "-c", _FAILING_START, "serve", "--port", "0", "--data", tmp_path]
+    run = subprocess.run(
+        command, capture_output=True, text=True, env=clean_environment(), timeout=START_SECONDS
+    )
+    thread, start = (
+        each for each in map(json.loads, run.stderr.splitlines()) if "exception" in each
+    )
+    assert "doomed" in thread["message"] and "ZeroDivisionError" in thread["exception"]
+    assert "cannot start" in start["message"] and "no kernels today" in start["message"]
+    assert run.returncode == 1
 
 
 def test_a_taken_port_is_one_line(server, tmp_path):

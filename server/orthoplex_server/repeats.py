@@ -1,0 +1,40 @@
+"""The replies to recent writes, so that one which is sent again is not applied again."""
+
+import asyncio
+import hashlib
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+_REQUEST_ID = "orthoplex-request-id"
+_REMEMBERED = 50_000  # about 300 bytes each
+
+
+class RecentWrites:
+    def __init__(self) -> None:
+        self._running: dict[bytes, asyncio.Event] = {}
+        self._replies: OrderedDict[bytes, tuple[bytes, int]] = OrderedDict()
+
+    async def once(self, request: Request, write: Callable[[], Awaitable[Response]]) -> Response:
+        """A repeat waits for the first try and gets its reply. It runs only if that one failed."""
+        if not (given := request.headers.get(_REQUEST_ID)):
+            return await write()
+        key = hashlib.sha256(
+            ascii((given, request.method, request.scope["path"])).encode()
+        ).digest()
+        while (earlier := self._running.get(key)) is not None:
+            await earlier.wait()
+        if (known := self._replies.get(key)) is not None:
+            return Response(*known, media_type="application/json")
+        self._running[key] = asyncio.Event()
+        try:
+            reply = await write()
+        finally:
+            self._running.pop(key).set()
+        # A copy, as orjson's buffer is larger than its content.
+        self._replies[key] = memoryview(reply.body).tobytes(), reply.status_code
+        if len(self._replies) > _REMEMBERED:
+            self._replies.popitem(last=False)
+        return reply
