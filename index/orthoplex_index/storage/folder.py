@@ -62,6 +62,7 @@ class CollectionFiles:
         return generations[-1]
 
     def open(self, map_bytes: int = 0) -> Store:
+        _sync(self.folder)  # a killed process may have left its rename unsynced
         return Store(self._name, self.current(), map_bytes=map_bytes)
 
     def check_in_place(self, store: Store) -> None:
@@ -174,15 +175,18 @@ class DataFolder:
     def _prepare(self) -> None:
         self._collections.mkdir(exist_ok=True)
         self._drafts.mkdir(exist_ok=True)
+        _sync(self._collections)  # or a power cut could undo a killed drop, but not its unlinks
         for leftover in self._drafts.iterdir():
             shutil.rmtree(leftover, ignore_errors=True)
         if not (marker := self.path / FORMAT_FILE).exists():
+            for parent in self.path.parents:  # any of them may be new
+                with suppress(OSError):  # one that cannot be read or synced is not of our making
+                    _sync(parent)
             draft = self._drafts / marker.name
             draft.write_text(f"{FORMAT_VERSION}\n")
             _sync(draft)
             draft.rename(marker)
-            _sync(self.path)
-            _sync(self.path.parent)
+        _sync(self.path)
 
     def names(self) -> list[str]:
         folders = (path.name for path in self._collections.iterdir() if path.is_dir())
