@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: serve test lint bench load test-container
+.PHONY: serve test lint bench load test-container power-cuts kills soak
 .DELETE_ON_ERROR:
 
 serve: $(VENV)/.has-base
@@ -27,6 +27,15 @@ load: $(VENV)/.has-load
 
 test-container: $(VENV)/.has-dev
 	$(BIN)/pytest -q --timeout 1800 tests/container/test_compose.py
+
+power-cuts: $(VENV)/.has-dev
+	$(BIN)/python -m tests.durability.cuts $(ARGS)
+
+kills: $(VENV)/.has-dev
+	$(BIN)/python -m tests.support.crashes $(ARGS)
+
+soak: $(VENV)/.has-dev
+	$(BIN)/python -m tests.durability.soak $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Orthoplex needs Python 3.11 or later; name one with PYTHON=")'

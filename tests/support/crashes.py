@@ -15,28 +15,26 @@ import time
 from collections import Counter
 from pathlib import Path
 
-import numpy as np
-
 from orthoplex_client import Client, TransportError
-from orthoplex_index.verification import verify_folder
+from tests.durability import model
 from tests.support.servers import wait_until
 
-DIM, IDS = 24, 6000
+DIM, IDS = 24, 2800
+TAIL = range(IDS, IDS + 260)  # enough new rows for a segment of tables, and too few for a new fit
 MOMENTS = ("write", "table", "fit", "compact", "restore")
 
 
-def _serve(folder, log):
+def _run_cli(log, *arguments):
     from orthoplex_server.cli import main
 
-    os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)
-    sys.argv = ["orthoplex", "serve", "--data", str(folder), "--port", "0", "--log-level", "debug"]
+    for stream in (1, 2):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
+    sys.argv = ["orthoplex", *map(str, arguments)]
     main()
 
 
 def vector_of(id, version):
-    return np.sin(np.arange(1, DIM + 1) * (id * 0.731 + version * 0.377), dtype=np.float64).astype(
-        np.float32
-    )
+    return model.vectors_of(id, version, DIM)
 
 
 class Harness:
@@ -45,73 +43,68 @@ class Harness:
     def __init__(self, folder, seed):
         self.folder, self.random = folder, random.Random(seed)
         self.model, self.in_doubt, self.version = {}, None, 0
+        self.log_path = folder / "log"
+        self.log = self.log_path.open("w+")
         self.saved = None  # an archive, and the model at that time
         self.doing = None
-        # Servers are forked from a process that has done the imports, which saves seconds a kill.
+        self.longest_pause = dict.fromkeys(MOMENTS, 0.01)  # from a moment's start to the kill
+        # Servers are forked from a process that has loaded the kernels, which saves seconds a kill.
         self.processes = multiprocessing.get_context("forkserver")
         self.processes.set_forkserver_preload(["tests.support.preloaded"])
 
-    def events(self):
-        lines = self.log.read_text().split("\n")[:-1]
-        return [json.loads(line) for line in lines if line.startswith("{")]
+    def follow_log(self):
+        """Returns the job that the server is running, if any."""
+        *lines, self.unfinished_line = (self.unfinished_line + self.log.read()).split("\n")
+        for event in (json.loads(line) for line in lines if line.startswith("{")):
+            if event["message"].startswith("listening"):
+                self.url = event["message"].split()[-1]
+            elif event.get("collection") == "docs":
+                self.job = event["job"] if event["message"] == "upkeep started" else None
+        return self.job
 
-    def running_job(self):
-        jobs = [each for each in self.events() if each.get("collection") == "docs"]
-        return jobs[-1]["job"] if jobs and jobs[-1]["message"] == "upkeep started" else None
-
-    def start(self):
-        self.log = self.folder / "log"
-        self.log.write_text("")
-        self.process = self.processes.Process(target=_serve, args=(self.folder / "data", self.log))
+    def launch(self, *arguments):
+        self.log_path.write_text("")
+        self.log.seek(0)
+        self.unfinished_line, self.url, self.job = "", None, None
+        arguments = (self.log_path, *arguments, "--data", self.folder / "data")
+        self.process = self.processes.Process(target=_run_cli, args=arguments)
         self.process.start()
 
-        def url():
-            assert self.process.is_alive(), self.log.read_text()
-            return [
-                each["message"].split()[-1]
-                for each in self.events()
-                if "listening" in each["message"]
-            ]
+    def start(self):
+        self.launch("serve", "--port", 0, "--log-level", "debug")
 
-        self.client = Client(wait_until(url, 240)[0], retries=0, timeout=240)
+        def url():
+            assert self.process.is_alive(), self.log_path.read_text()
+            self.follow_log()
+            return self.url
+
+        self.client = Client(wait_until(url, 240), retries=0, timeout=240)
         assert self.client.unavailable_collections() == {}
         if self.version == 0:
             self.client.create_collection("docs", DIM, "euclidean")
         self.docs = self.client.collection("docs")
 
     def check(self):
-        points = self.docs.scroll(limit=IDS, include=["metadata", "vector"]).points
-        found = {int(point.id): point.metadata["version"] for point in points}
-        assert len(found) == len(points) == self.docs.count()
-        assert found in (self.model, self.in_doubt), "a write is lost, or half there"
-        assert all(
-            (point.vector == vector_of(int(point.id), point.metadata["version"])).all()
-            for point in points
-        )
+        found = model.read_back(self.docs, self.random)
+        is_allowed = found in (self.model, self.in_doubt)
+        assert is_allowed, "a write is lost, or half there"
         self.model, self.in_doubt = found, None
-        for id in self.random.sample(sorted(found), min(len(found), 5)):
-            hits = self.docs.query(vector_of(id, found[id])).hits
-            assert hits[0].distance == 0 and all(int(hit.id) in found for hit in hits)
 
     def attempt(self, kind, after, call):
         self.in_doubt, self.doing = after, kind
         call()
         self.model, self.in_doubt, self.doing = after, None, None
 
-    def upsert(self, size):
-        self.version += 1
-        ids = self.random.sample(range(IDS), size)
-        vectors, metadata = (
-            [vector_of(id, self.version) for id in ids],
-            [{"version": self.version}] * size,
-        )
-        after = self.model | dict.fromkeys(ids, self.version)
-        self.attempt(
-            "write", after, lambda: self.docs.upsert(ids, vectors, metadata, batch_size=size)
-        )
+    def some_ids(self, *sizes):
+        return self.random.sample(range(IDS), self.random.choice(sizes))
 
-    def delete(self, size):
-        ids = set(self.random.sample(range(IDS), size))
+    def upsert(self, ids):
+        self.version += 1
+        after = self.model | dict.fromkeys(ids, self.version)
+        self.attempt("write", after, lambda: model.upsert(self.docs, ids, self.version))
+
+    def delete(self, ids):
+        ids = set(ids)
         after = {id: version for id, version in self.model.items() if id not in ids}
         self.attempt("write", after, lambda: self.docs.delete(ids))
 
@@ -119,7 +112,7 @@ class Harness:
         if self.saved is None or self.random.random() < 0.3:
             self.docs.backup(archive := io.BytesIO())
             self.saved = archive.getvalue(), dict(self.model)
-            self.upsert(300)
+            self.upsert(self.some_ids(300))
         archive, then = self.saved
         self.attempt(
             "restore",
@@ -129,36 +122,36 @@ class Harness:
 
     def work(self, moment):
         """Steers towards the kind of moment that the kill is waiting for."""
-        while len(self.model) < IDS // 2:
-            self.upsert(1500)
+        if moment == "table" or self.version == 0:
+            self.upsert([id for id in range(IDS) if id not in self.model] or [0])
         if moment == "table":
+            self.delete(TAIL)
             self.docs.optimize()
-            self.upsert(270 if len(self.model) > 5500 else 4000)
-            time.sleep(0.7)
+            self.upsert(TAIL)
+            self.idle()
         elif moment == "restore":
             self.restore()
         else:
-            self.upsert(self.random.choice([1, 40, 1500]))
-            self.delete(self.random.choice([1, 200]))
+            self.upsert(self.some_ids(1, 40, 600))
+            self.delete(self.some_ids(1, 200))
             if moment == "fit":
-                self.docs.optimize()
                 self.docs.configure(index={"seed": self.version})
-                self.upsert(1)
-                time.sleep(0.1)
+                self.idle()
             elif moment == "compact":
                 self.docs.optimize()
 
+    def idle(self):
+        """Leaves the server to its upkeep for a second, unless it is killed first."""
+        self.process.join(1)
+
     def kill_during(self, moment):
         """Returns what the server was really doing."""
-        pause, doing = (
-            self.random.random() ** 2 * (0.01 if moment in ("write", "table") else 0.1),
-            [],
-        )
+        pause, doing = self.random.uniform(0, self.longest_pause[moment]), []
 
         def kill():
-            deadline = time.monotonic() + 6
-            while moment not in (self.doing, self.running_job()) and time.monotonic() < deadline:
-                time.sleep(0.001)
+            deadline = time.monotonic() + 20
+            while moment not in (self.doing, self.follow_log()) and time.monotonic() < deadline:
+                time.sleep(0.002)
             time.sleep(pause)
             doing.append(self.doing)
             self.process.kill()
@@ -175,30 +168,42 @@ class Harness:
             self.process.join()
             self.client.close()
         self.doing = None
-        return [each for each in (doing[0], self.running_job()) if each] or ["idle"]
+        interrupted = [each for each in (doing[0], self.follow_log()) if each]
+        # The pauses grow until some overshoot, so that kills reach a job's end on any machine.
+        longest = self.longest_pause[moment] * (1.2 if moment in interrupted else 0.6)
+        self.longest_pause[moment] = min(longest, 0.1 if moment == "write" else 10)
+        return interrupted or ["idle"]
+
+    def stop(self):
+        self.process.kill()
+        self.process.join()
 
 
 def run(folder, kills, seed):
     harness, interrupted = Harness(folder, seed), Counter()
-    try:
-        for number in range(kills + 1):
+    with harness.log:
+        try:
             harness.start()
-            harness.check()
-            interrupted.update(
-                harness.kill_during(MOMENTS[number % len(MOMENTS)]) if number < kills else ()
-            )
-    finally:
-        harness.process.kill()
+            for number in range(1, kills + 1):
+                interrupted.update(harness.kill_during(MOMENTS[number % len(MOMENTS)]))
+                harness.start()
+                harness.check()
+                if number % 50 == 0 or number == kills:
+                    print(f"nothing was lost in {number} kills: {dict(interrupted)}", flush=True)
+        finally:
+            harness.stop()
+        harness.launch("verify")
         harness.process.join()
-    assert [each.problem for each in verify_folder(folder / "data")] == [None]
+        assert harness.process.exitcode == 0, harness.log.read()
     return interrupted
+
+
+def main(kills=1000, seed=0):
+    with tempfile.TemporaryDirectory() as scratch:
+        run(Path(scratch), kills, seed)
 
 
 if __name__ == "__main__":
     from tests.support import crashes  # by its own name, so that children can import it
 
-    with tempfile.TemporaryDirectory() as scratch:
-        kills, seed = (*map(int, sys.argv[1:]), 0, 0)[:2]
-        print(
-            "nothing was lost; interrupted:", dict(crashes.run(Path(scratch), kills or 200, seed))
-        )
+    crashes.main(*map(int, sys.argv[1:]))
