@@ -1,9 +1,6 @@
 """A collection to an archive, and back."""
 
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -20,8 +17,6 @@ from orthoplex_index.settings import CollectionSettings, collection_settings
 from orthoplex_index.space import Space
 from orthoplex_index.storage.archive import Batch, corrupt, read_frames, write_frames
 from orthoplex_index.storage.store import Store
-
-File = str | os.PathLike[str] | BinaryIO
 
 _FRAME_BYTES = 4 << 20
 _FIRST_ROWS, _MOST_ROWS = 16, 4096
@@ -102,29 +97,3 @@ def fill_from_archive(draft: Store, source: BinaryIO) -> None:
         if len(set(batch.ids)) < len(batch.ids) or (log.points.find(ids) != NO_ROW).any():
             raise corrupt("an id is there twice")
         log.write(NewRows(ids, batch.vectors, batch.documents, serials))
-
-
-@contextmanager
-def reading(file: File) -> Iterator[BinaryIO]:
-    if isinstance(file, str | os.PathLike):
-        with open(file, "rb") as source:
-            yield source
-    else:
-        yield file
-
-
-@contextmanager
-def writing(file: File) -> Iterator[BinaryIO]:
-    """A path keeps its old content unless the new is complete."""
-    if not isinstance(file, str | os.PathLike):
-        yield file
-        return
-    partial = Path(f"{os.fspath(file)}.partial")
-    try:
-        with partial.open("wb") as target:
-            yield target
-            target.flush()
-            os.fsync(target.fileno())
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -38,6 +38,7 @@ from orthoplex_index.settings import (
     MIN_RECALL,
     reconfigured,
 )
+from orthoplex_index.storage import archive
 from orthoplex_index.tuning.quality import quality_of
 from orthoplex_index.upkeep import Upkeep
 
@@ -324,9 +325,9 @@ class Collection:
         with self._ledger.pin() as snapshot:
             return quality_of(snapshot.points, snapshot.index, self._upkeep.auditor)
 
-    def backup(self, file: backups.File) -> None:
+    def backup(self, file: archive.File) -> None:
         """Write the collection as it is now to a path or a binary file. Writes go on meanwhile."""
-        with backups.writing(file) as target:
+        with archive.writing(file) as target:
             for piece in backups.archive_of(self._ledger):
                 target.write(piece)
 

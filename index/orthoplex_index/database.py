@@ -19,6 +19,7 @@ from orthoplex_index.settings import (
     check_same,
     collection_settings,
 )
+from orthoplex_index.storage import archive
 
 _CATALOGS = OpenCatalogs()
 _OPEN_FILES = 1 << 16
@@ -88,7 +89,7 @@ class Database:
             return self._catalog.adopt(name, draft)
 
     def restore_collection(
-        self, name: str, file: backups.File, *, replace: bool = False
+        self, name: str, file: archive.File, *, replace: bool = False
     ) -> Collection:
         """Make a collection from a backup, all or nothing. Its index is rebuilt in the background.
 
@@ -96,7 +97,7 @@ class Database:
         """
         files = self._folder.files(arguments.collection_name(name))
         self._check_replaceable(name, replace)
-        with backups.reading(file) as source:
+        with archive.reading(file) as source:
             size = os.fstat(source.fileno()).st_size if source is not file else 0
             with files.drafting(4 * size) as draft:
                 backups.fill_from_archive(draft, source)

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 
 from orthoplex_index.errors import OrthoplexError, UnavailableError
 from orthoplex_index.ledger import read_settings
 from orthoplex_index.points.ids import pack
 from orthoplex_index.points.log import PointLog
+from orthoplex_index.salvage import Salvage, salvage_file
 from orthoplex_index.saved_index import load_index
 from orthoplex_index.space import Space
-from orthoplex_index.storage.folder import FORMAT_FILE, DataFolder
+from orthoplex_index.storage.folder import FORMAT_FILE, CollectionFiles, DataFolder
 from orthoplex_index.storage.store import Store, damaged
 
 
@@ -20,6 +22,7 @@ class Verdict:
     name: str
     count: int | None
     problem: str | None
+    salvage: Salvage | None = None
 
 
 def _checked_count(store: Store) -> int:
@@ -37,14 +40,37 @@ def _checked_count(store: Store) -> int:
     return points.count
 
 
-def verify_folder(path: Path) -> Iterator[Verdict]:
-    """Every page's structure and every value's checksum, a collection at a time."""
+def _verdict(name: str, files: CollectionFiles) -> Verdict:
+    try:
+        with closing(files.open()) as store:
+            return Verdict(name, _checked_count(store), None)
+    except (OrthoplexError, OSError) as error:
+        return Verdict(name, None, str(error))
+
+
+def _salvaged(verdict: Verdict, files: CollectionFiles, into: Path, metric: str | None) -> Verdict:
+    # An earlier salvage may hold more than this one will, so it is never overwritten.
+    targets = (into / f"{verdict.name}.salvaged-{number}.backup" for number in count(1))
+    try:
+        into.mkdir(parents=True, exist_ok=True)
+        target = next(each for each in targets if not each.exists())
+        return replace(verdict, salvage=salvage_file(files.current(), target, metric))
+    except (OrthoplexError, OSError) as error:
+        return replace(verdict, problem=f"{verdict.problem}; nothing was salvaged: {error}")
+
+
+def verify_folder(
+    path: Path, salvage_into: Path | None = None, metric: str | None = None
+) -> Iterator[Verdict]:
+    """Every page's structure and every value's checksum, a collection at a time.
+
+    With `salvage_into`, what survives of each damaged collection goes to a backup in that folder.
+    """
     if not (path / FORMAT_FILE).is_file():
         raise UnavailableError(f"{path} is not an Orthoplex data folder", "folder_unusable")
     with closing(DataFolder(path)) as folder:
         for name in folder.names():
-            try:
-                with closing(folder.files(name).open()) as store:
-                    yield Verdict(name, _checked_count(store), None)
-            except (OrthoplexError, OSError) as error:
-                yield Verdict(name, None, str(error))
+            verdict = _verdict(name, folder.files(name))
+            if verdict.problem and salvage_into is not None:
+                verdict = _salvaged(verdict, folder.files(name), salvage_into, metric)
+            yield verdict

@@ -133,6 +133,7 @@ class Walk:
     def __init__(self, file: PageFile, commit: Commit) -> None:
         self._file, self._commit = file, commit
         self.problems: list[str] = []
+        self.miscounted: list[Tree] = []  # they lack entries, and no page shows where
         self.taken = np.zeros(commit.page_count, bool)  # listed as free, or met in a tree
         self.taken[:META_PAGES] = True
 
@@ -178,11 +179,14 @@ class Walk:
                 if (kind, size) == (_TABLE, _TREE.size) if is_main else kind == INLINE:
                     yield key, start + at, size
                 elif kind == OVERFLOWING and not is_main:
-                    if self._take_overflow(first := page_number_at(page, at), size):
+                    first = page_number_at(page, at)
+                    fits = first + size // len(page) < self._file.page_count
+                    if self._take_overflow(first, size) or fits:  # its checksum may yet hold
                         yield key, first * len(page) + HEADER.size, size
                 else:
                     self.problems.append(f"page {number} has a node of the wrong kind")
         if count != tree.entries and len(self.problems) == problems:
+            self.miscounted.append(tree)
             self.problems.append(f"a tree has {count} entries, and should have {tree.entries}")
 
     def _take_overflow(self, first: int, size: int) -> bool:

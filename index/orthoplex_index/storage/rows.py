@@ -9,10 +9,10 @@ from orthoplex_index.errors import reply_too_large
 from orthoplex_index.storage.store import Store, Transaction, damaged, row_key
 
 BLOCK_BYTES = 256 << 10
-_BITMAP_PAGE_BYTES = 512
+BITMAP_PAGE_BYTES = 512
 
 # A large value starts 16 bytes into a page. This brings its first row onto a cache line.
-_ALIGNMENT = bytes(48)
+ALIGNMENT = bytes(48)
 
 
 def block_shift(width: int) -> int:
@@ -37,7 +37,7 @@ def put_chunk(transaction: Transaction, chunk: Chunk) -> None:
     for replaced in transaction.keys("labels", key):
         transaction.delete("vectors", replaced)
         transaction.delete("labels", replaced)
-    transaction.put("vectors", key, _ALIGNMENT, chunk.vectors.data)
+    transaction.put("vectors", key, ALIGNMENT, chunk.vectors.data)
     transaction.put("labels", key, chunk.serials.data, chunk.id_lengths.data, chunk.id_bytes.data)
 
 
@@ -50,12 +50,12 @@ def read_chunks(transaction: Transaction, width: int, first: int = 0) -> Iterato
     """
     for key, value in transaction.items("vectors", row_key(first)):
         labels = transaction.get("labels", key)
-        count, odd = divmod(len(value) - len(_ALIGNMENT), 4 * width)
+        count, odd = divmod(len(value) - len(ALIGNMENT), 4 * width)
         if key != row_key(first) or odd or count < 1 or labels is None or len(labels) < 10 * count:
             raise damaged(f"the rows from {first} on are missing or misshapen")
         chunk = Chunk(
             first,
-            np.frombuffer(value, np.float32, offset=len(_ALIGNMENT)).reshape(count, width),
+            np.frombuffer(value, np.float32, offset=len(ALIGNMENT)).reshape(count, width),
             np.frombuffer(labels, np.int64, count),
             np.frombuffer(labels, np.uint16, count, 8 * count),
             np.frombuffer(labels, np.uint8, offset=10 * count),
@@ -96,9 +96,9 @@ def read_document_range(store: Store, start: int, stop: int) -> list[tuple[int, 
 def put_deleted(transaction: Transaction, rows: np.ndarray) -> None:
     """Mark rows as deleted, rewriting only the pages of the bitmap that hold them."""
     rows = np.sort(rows)
-    pages, starts = np.unique(rows // (8 * _BITMAP_PAGE_BYTES), return_index=True)
+    pages, starts = np.unique(rows // (8 * BITMAP_PAGE_BYTES), return_index=True)
     for page, its_rows in zip(pages.tolist(), np.split(rows, starts)[1:], strict=True):
-        marks = np.zeros(8 * _BITMAP_PAGE_BYTES, bool)
+        marks = np.zeros(8 * BITMAP_PAGE_BYTES, bool)
         marks[its_rows % len(marks)] = True
         bits = np.packbits(marks, bitorder="little")
         if (before := transaction.get("deleted", row_key(page))) is not None:
@@ -108,10 +108,10 @@ def put_deleted(transaction: Transaction, rows: np.ndarray) -> None:
 
 def read_deleted(transaction: Transaction, rows: int) -> np.ndarray:
     """(rows,) bool."""
-    pages = np.zeros((rows // (8 * _BITMAP_PAGE_BYTES) + 1, _BITMAP_PAGE_BYTES), np.uint8)
+    pages = np.zeros((rows // (8 * BITMAP_PAGE_BYTES) + 1, BITMAP_PAGE_BYTES), np.uint8)
     for key, bits in transaction.items("deleted"):
         page = int.from_bytes(key, "big")
-        if page >= len(pages) or len(bits) != _BITMAP_PAGE_BYTES:
+        if page >= len(pages) or len(bits) != BITMAP_PAGE_BYTES:
             raise damaged(f"page {page} of the deleted rows is misshapen")
         pages[page] = np.frombuffer(bits, np.uint8)
     return np.unpackbits(pages.ravel(), count=rows, bitorder="little").view(bool)

@@ -23,7 +23,7 @@ TABLES = ("records", "vectors", "labels", "documents", "deleted", "arrays")
 
 MIN_MAP_BYTES = 64 << 30  # only address space; 2,000 of these fit in a process
 _LMDB_ENGINE = 0  # 0.9: the binding bundles two engines, whose files differ
-_CHECKSUM_BYTES = 8
+CHECKSUM_BYTES = 8
 _MAX_READERS = 254
 _DAMAGE = (lmdb.CorruptedError, lmdb.InvalidError, lmdb.PageNotFoundError, lmdb.NotFoundError)
 
@@ -56,11 +56,15 @@ def _sealed(key: bytes, *parts: Buffer) -> bytes:
     return value + xxh3_64_digest(value, int.from_bytes(key[-8:], "big"))
 
 
+def is_sealed(key: Buffer, sealed: Buffer) -> bool:
+    checksum = xxh3_64_digest(sealed[:-CHECKSUM_BYTES], int.from_bytes(key[-8:], "big"))
+    return checksum == sealed[-CHECKSUM_BYTES:]
+
+
 def _opened(key: Buffer, sealed: memoryview) -> memoryview:
-    value = sealed[:-_CHECKSUM_BYTES]
-    if xxh3_64_digest(value, int.from_bytes(key[-8:], "big")) != sealed[-_CHECKSUM_BYTES:]:
+    if not is_sealed(key, sealed):
         raise damaged(f"the value under key {bytes(key).hex()} fails its checksum")
-    return value
+    return sealed[:-CHECKSUM_BYTES]
 
 
 class Transaction:
