@@ -34,7 +34,7 @@ class Catalog:
         self.folder = DataFolder(path)
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads, "orthoplex")
-        self._caretaker = Caretaker()
+        self.caretaker = Caretaker()
         disown_in_children(self)
         atexit.register(self.close)
         try:
@@ -46,7 +46,7 @@ class Catalog:
 
     def adopt(self, name: str, store: Store) -> Collection:
         ledger = Ledger(name, self.folder.files(name), store)
-        self.collections[name] = Collection(ledger, self._pool, self._threads, self._caretaker)
+        self.collections[name] = Collection(ledger, self._pool, self._threads, self.caretaker)
         return self.collections[name]
 
     def open(self, name: str) -> None:
@@ -80,7 +80,7 @@ class Catalog:
             collections, self.collections = self.collections, {}
             for collection in collections.values():
                 collection._close(self.gone)
-            self._caretaker.stop()
+            self.caretaker.stop()
             self._pool.shutdown()
             self.folder.close()
         atexit.unregister(self.close)

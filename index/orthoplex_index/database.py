@@ -53,7 +53,7 @@ class Database:
         threads = _cores() if threads is None else arguments.positive_integer("threads", threads)
         _allow_many_files()
         self._catalog = _CATALOGS.acquire(self, Path(path).expanduser(), threads)
-        self._folder = self._catalog.folder
+        self._folder, self._caretaker = self._catalog.folder, self._catalog.caretaker
         self._closed = False
 
     def __enter__(self) -> Self:
