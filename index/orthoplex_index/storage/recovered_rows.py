@@ -46,8 +46,8 @@ class RecoveredRows:
                 recovery.distrust(table, kept)
         bitmaps = list(recovery.tables["deleted"])  # those in the tree
         for value in recovery.strays:
-            if table := self._table_of(value):
-                recovery.tables[table].append(value)
+            if its_table := self._table_of(value):
+                recovery.tables[its_table].append(value)
         claim_overflow(recovery, width, self.count if self.is_count_known else None)
         self.serials: dict[int, int] = {}
         self.ids = self._by_row("labels", self._ids_in)
