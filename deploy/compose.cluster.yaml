@@ -2,10 +2,14 @@
 #   NATS_PASSWORD=... docker compose -f deploy/compose.cluster.yaml up -d --build
 name: orthoplex-cluster
 
-x-password: &password ${NATS_PASSWORD:?set NATS_PASSWORD, starting with a letter}
+x-password: &password ${NATS_PASSWORD:?set NATS_PASSWORD}
+
+x-nats-settings: &nats-settings ./nats.conf:/etc/nats/nats.conf:ro
+x-nats-start: &nats-start ./nats-start.sh:/etc/nats/start.sh:ro
 
 x-nats: &nats
   image: nats:2.12-alpine
+  entrypoint: [sh, /etc/nats/start.sh]
   command: [--config, /etc/nats/nats.conf]
   restart: unless-stopped
 
@@ -56,15 +60,15 @@ services:
   nats-0:
     <<: *nats
     environment: {SERVER_NAME: nats-0, NATS_PASSWORD: *password}
-    volumes: ["./nats.conf:/etc/nats/nats.conf:ro", "nats-0:/data"]
+    volumes: [*nats-settings, *nats-start, "nats-0:/data"]
   nats-1:
     <<: *nats
     environment: {SERVER_NAME: nats-1, NATS_PASSWORD: *password}
-    volumes: ["./nats.conf:/etc/nats/nats.conf:ro", "nats-1:/data"]
+    volumes: [*nats-settings, *nats-start, "nats-1:/data"]
   nats-2:
     <<: *nats
     environment: {SERVER_NAME: nats-2, NATS_PASSWORD: *password}
-    volumes: ["./nats.conf:/etc/nats/nats.conf:ro", "nats-2:/data"]
+    volumes: [*nats-settings, *nats-start, "nats-2:/data"]
 
 volumes:
   router:

@@ -16,6 +16,12 @@ apiVersion: v1
 kind: ConfigMap
 metadata: {name: nats}
 data:
+  start.sh: |
+    #!/bin/sh
+    # NATS parses a variable as it does its settings, so 12345678 would be a number and abc,def a
+    # mistake. With every byte escaped between quotes, any password is text.
+    NATS_PASSWORD=\"$(printf %s "$NATS_PASSWORD" | od -An -v -tx1 | tr -d ' \n' | sed 's/../\\x&/g')\"
+    exec nats-server "$@"
   nats.conf: |
     server_name: $SERVER_NAME
     http_port: 8222
@@ -63,6 +69,7 @@ spec:
       containers:
         - name: nats
           image: nats:2.12-alpine
+          command: [sh, /etc/nats/start.sh]
           args: [--config, /etc/nats/nats.conf]
           env:
             - name: SERVER_NAME
@@ -71,10 +78,16 @@ spec:
             - name: NATS_PASSWORD
               valueFrom:
                 secretKeyRef: {name: orthoplex, key: ORTHOPLEX_NATS_PASSWORD}
+          startupProbe:  # an hour to check a large store after a crash
+            httpGet: {path: "/healthz?js-enabled-only=true", port: 8222}
+            timeoutSeconds: 5
+            failureThreshold: 360
           livenessProbe:
             httpGet: {path: "/healthz?js-enabled-only=true", port: 8222}
+            timeoutSeconds: 5
           readinessProbe:
             httpGet: {path: /healthz, port: 8222}
+            timeoutSeconds: 5
           volumeMounts: [{name: data, mountPath: /data}, {name: config, mountPath: /etc/nats}]
       volumes:
         - name: config

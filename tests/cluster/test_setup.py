@@ -1,9 +1,12 @@
+import asyncio
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import kubernetes_validate
+import nats
 import pytest
 import yaml
 
@@ -75,13 +78,51 @@ def test_kubernetes_manifests(file):
         kubernetes_validate.validate(each, kubernetes_validate.utils.latest_version(), strict=True)
 
 
-def test_the_shipped_nats_settings_are_valid_and_sync_every_write(tmp_path):
+def nats_in_kubernetes(kind):
     resources = yaml.safe_load_all((DEPLOY / "kubernetes/cluster.yaml").read_text())
-    (in_kubernetes,) = [
-        each["data"]["nats.conf"] for each in resources if "nats.conf" in each.get("data", {})
-    ]
-    for text in (in_kubernetes, (DEPLOY / "nats.conf").read_text()):
+    return next(r for r in resources if (r["kind"], r["metadata"]["name"]) == (kind, "nats"))
+
+
+def start_nats(password, *flags):
+    path = f"{Path(_nats_server()).parent}:{os.environ['PATH']}"
+    env = {"SERVER_NAME": "a", "NATS_PASSWORD": password, "PATH": path}
+    return subprocess.Popen(["sh", DEPLOY / "nats-start.sh", *flags], env=env)
+
+
+def test_the_shipped_nats_settings_are_valid_and_sync_every_write(tmp_path):
+    files = nats_in_kubernetes("ConfigMap")["data"]
+    assert files["start.sh"] == (DEPLOY / "nats-start.sh").read_text()
+    for text in (files["nats.conf"], (DEPLOY / "nats.conf").read_text()):
         (tmp_path / "nats.conf").write_text(text)
-        env = {"SERVER_NAME": "a", "NATS_PASSWORD": "b"}
-        subprocess.run([_nats_server(), "-t", "-c", tmp_path / "nats.conf"], env=env, check=True)
+        assert start_nats("12345678", "-t", "-c", tmp_path / "nats.conf").wait() == 0
         assert "sync_interval: always" in text
+
+
+def test_nats_starts_through_its_script_and_has_time_to_recover():
+    (container,) = nats_in_kubernetes("StatefulSet")["spec"]["template"]["spec"]["containers"]
+    compose = yaml.safe_load((DEPLOY / "compose.cluster.yaml").read_text())
+    assert container["command"] == compose["services"]["nats-0"]["entrypoint"]
+    probe = container["startupProbe"]
+    assert probe["failureThreshold"] * probe.get("periodSeconds", 10) >= 1800
+
+
+@pytest.mark.parametrize("password", ["12345678", "abc,def", "true", "$a 'b\" \\n#{é};\n"])
+async def test_any_password_is_text_to_nats(tmp_path, password):
+    lines = (DEPLOY / "nats.conf").read_text().splitlines()
+    (tmp_path / "nats.conf").write_text(next(each for each in lines if "$NATS_PASSWORD" in each))
+    (port,) = free_ports(1)
+    with start_nats(
+        password, "-c", tmp_path / "nats.conf", "-a", "127.0.0.1", "-p", str(port)
+    ) as server:
+        try:
+            connecting = nats.connect(
+                f"nats://127.0.0.1:{port}",
+                user="orthoplex",
+                password=password,
+                reconnect_time_wait=0.02,
+                max_reconnect_attempts=-1,
+            )
+            async with await asyncio.wait_for(connecting, 60) as connection:
+                assert connection.is_connected
+        finally:
+            server.kill()
