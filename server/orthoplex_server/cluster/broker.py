@@ -12,11 +12,12 @@ from typing import Any, TypeVar
 
 import nats
 import orjson
-from nats.aio.client import Client
 from nats.js import api
 from nats.js.errors import KeyWrongLastSequenceError, NotFoundError
 
 from orthoplex_index import InvalidRequestError, UnavailableError
+from orthoplex_server.cluster import patience
+from orthoplex_server.cluster.connection import Connection, cause
 from orthoplex_server.options import ClusterOptions
 
 logger = logging.getLogger("orthoplex")
@@ -29,18 +30,21 @@ _HEADER_ROOM = 4096
 _PIECE_BYTES = 1 << 20
 
 
+class UncertainSwapError(UnavailableError):
+    """Another value is there now, but ours may have been there before it."""
+
+
 async def persistently(
     what: str, attempt: Callable[[], Awaitable[Result]], seconds: float = PATIENCE_SECONDS
 ) -> Result:
-    deadline = asyncio.get_running_loop().time() + seconds
+    deadline = asyncio.get_running_loop().time() + patience.at_most(seconds)
     while True:
         try:
             return await attempt()
         except PASSING as error:
             if asyncio.get_running_loop().time() > deadline:
-                cause = str(error) or type(error).__name__
                 raise UnavailableError(
-                    f"NATS could not {what}: {cause}", "broker_unavailable"
+                    f"NATS could not {what}: {cause(error)}", "broker_unavailable"
                 ) from error
             await asyncio.sleep(0.1)
 
@@ -65,7 +69,7 @@ class Broker:
             raise InvalidRequestError("--cluster must be 1 to 32 of A-Z a-z 0-9 _")
         self._options, self._tls = options, _tls(options)
         self.name, self.shards = options.cluster, options.shards
-        self.nats = Client()
+        self.nats = Connection()
         self.js = self.nats.jetstream(timeout=2)
 
     def stream(self, shard: int) -> str:
@@ -73,6 +77,10 @@ class Broker:
 
     def subject(self, kind: str, shard: int) -> str:
         return f"{self.name}.{kind}.{shard}"
+
+    @property
+    def reconnections(self) -> int:
+        return self.nats.stats["reconnects"]
 
     @property
     def piece_bytes(self) -> int:
@@ -87,7 +95,7 @@ class Broker:
         """Waits for NATS for as long as it takes, and makes what is not there yet."""
 
         async def report(error: Exception) -> None:
-            logger.warning("NATS: %s", str(error) or type(error).__name__)
+            logger.warning("NATS: %s", cause(error))
 
         options = self._options
         await self.nats.connect(
@@ -95,6 +103,7 @@ class Broker:
             error_cb=report,
             max_reconnect_attempts=-1,
             reconnect_time_wait=0.3,  # type: ignore[arg-type]
+            pending_size=0,  # or a write that was given up on could land after a long outage
             ping_interval=2,
             max_outstanding_pings=3,
             tls=self._tls,
@@ -141,6 +150,11 @@ class Broker:
     async def log_state(self, shard: int) -> api.StreamState:
         return (await self.js.stream_info(self.stream(shard))).state
 
+    async def version(self, stream: str) -> tuple[int, ...]:
+        """Differs whenever the stream may hold something else, as after a restore of NATS."""
+        state = (await self.js.stream_info(stream)).state
+        return self.reconnections, state.last_seq, state.bytes
+
     async def read(self, key: str) -> tuple[Any, int]:
         """From the catalog's leader: a value or None, and its revision for `swap`."""
 
@@ -157,17 +171,22 @@ class Broker:
 
     async def swap(self, key: str, value: Any, revision: int) -> bool:
         """Write, unless another has since that revision."""
-        try:
-            await persistently("write the catalog", partial(self._update, key, value, revision))
-        except _OvertakenError:
-            return bool((await self.read(key))[0] == value)  # our own first try may have landed
-        return True
+        tries = 0
 
-    async def _update(self, key: str, value: Any, revision: int) -> None:
-        try:
-            await self._values.update(key, orjson.dumps(value), revision)
-        except KeyWrongLastSequenceError:
-            raise _OvertakenError from None
+        async def attempt() -> bool:
+            nonlocal tries
+            tries += 1
+            with suppress(KeyWrongLastSequenceError):
+                await self._values.update(key, orjson.dumps(value), revision)
+                return True
+            return False
+
+        # Our own first try may have landed.
+        if await persistently("write the catalog", attempt) or (await self.read(key))[0] == value:
+            return True
+        if tries > 1:
+            raise UncertainSwapError("the change may have applied, and another has followed it")
+        return False
 
     async def forget(self, key: str) -> None:
         """Remove a key that is never used again, leaving no marker."""
@@ -181,7 +200,3 @@ class Broker:
             "list the catalog", partial(self.js.stream_info, f"KV_{self.name}-catalog", start + "*")
         )
         return sorted(each.removeprefix(start) for each in info.state.subjects or ())
-
-
-class _OvertakenError(Exception):
-    pass

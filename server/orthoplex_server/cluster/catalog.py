@@ -1,6 +1,7 @@
 """The collections, in JetStream's key-value store."""
 
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from orthoplex_index import NotFoundError
 from orthoplex_index.arguments import collection_name
 from orthoplex_index.settings import CollectionSettings
 from orthoplex_index.space import Space
-from orthoplex_server.cluster.broker import Broker
+from orthoplex_server.cluster.broker import Broker, UncertainSwapError
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,15 @@ class Catalog:
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
         self.seen: dict[str, Entry] = {}  # good for reads: a node says when a uid has been dropped
+        self._version: tuple[int, ...] = ()
+
+    async def refresh(self) -> None:
+        """No node knows that a uid was lost when NATS is put back to a backup."""
+        version = await self._broker.version(f"KV_{self._broker.name}-catalog")
+        if version != self._version:
+            for name in list(self.seen):
+                await self.look_up(name)
+            self._version = version
 
     async def look_up(self, name: str) -> tuple[Entry | None, int]:
         value, revision = await self._broker.read(f"collection.{collection_name(name)}")
@@ -56,7 +66,8 @@ class Catalog:
     async def fence(self, name: str) -> None:
         """Make every swap fail that began with an earlier look-up."""
         entry, revision = await self.look_up(name)
-        await self.swap(name, entry, revision)  # if it fails, another has done as much
+        with suppress(UncertainSwapError):  # if it fails, another has done as much
+            await self.swap(name, entry, revision)
 
     async def entries(self) -> dict[str, Entry]:
         found = {

@@ -9,7 +9,7 @@ import uuid
 from dataclasses import dataclass
 
 from orthoplex_index import UnavailableError
-from orthoplex_server.cluster.broker import Broker
+from orthoplex_server.cluster.broker import Broker, UncertainSwapError
 from orthoplex_server.cluster.catalog import Catalog, Entry
 from orthoplex_server.cluster.shards import Shards
 
@@ -54,7 +54,12 @@ class Handovers:
         leaving = None if old is None else await self.note(name, old)
         if new is not None:
             await self.renew(new)
-        is_done = await self._catalog.swap(name, None if new is None else new.entry, revision)
+        try:
+            is_done = await self._catalog.swap(name, None if new is None else new.entry, revision)
+        except UncertainSwapError:
+            if new is not None:  # it may have had the name and been dropped, so no second try
+                raise
+            is_done = False
         if leaving is not None:
             await self.settle(leaving)
         return is_done

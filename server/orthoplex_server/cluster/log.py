@@ -5,6 +5,7 @@ message goes in parts, and counts only at its last: so it is atomic however larg
 """
 
 import asyncio
+import logging
 import struct
 import time
 import uuid
@@ -15,12 +16,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import orjson
+from nats.aio.msg import Msg
 
 from orthoplex_index import UnavailableError
 from orthoplex_server.cluster.broker import PATIENCE_SECONDS, Broker, persistently
 
+logger = logging.getLogger("orthoplex")
+
 PLACE_BITS = 12  # a change's position is its write's sequence, then its place in that write
 _ABANDONED_SECONDS = 30 * PATIENCE_SECONDS
+_STALE_SECONDS = 2.0  # for which a former leader may report a log as shorter than it is
 _SIZES = struct.Struct("<IQ")
 
 
@@ -31,6 +36,16 @@ class Change(NamedTuple):
     def packed(self) -> bytes:
         header = orjson.dumps(self.header)
         return _SIZES.pack(len(header), len(self.points)) + header + self.points
+
+
+class Mark(NamedTuple):
+    """One message of a log. A log that has it also has the same messages before it."""
+
+    sequence: int = 0
+    id: str | None = None  # unknown for data of the first release
+
+    def matches(self, found: "Mark | None") -> bool:
+        return found is not None and self.id in (None, found.id)
 
 
 def unpacked(body: bytes) -> Iterator[Change]:
@@ -50,10 +65,20 @@ class Writer:
         self._waiting: list[tuple[bytes, asyncio.Future[int]]] = []
         self._task: asyncio.Task[None] | None = None
         self.head = 0  # the highest sequence that is known to be in the stream
+        self._acknowledged = 0  # the sequence of our latest write
+        self._shorter_since: float | None = None
 
     async def refresh(self) -> None:
+        known, acknowledged, asked = self.head, self._acknowledged, time.monotonic()
         last = (await self._broker.log_state(self._shard)).last_seq
-        self.head = max(self.head, last)
+        if last >= known:
+            self.head, self._shorter_since = max(self.head, last), None
+        elif self._shorter_since is None:
+            self._shorter_since = time.monotonic()
+        elif asked - self._shorter_since > _STALE_SECONDS:
+            logger.warning("shard %d's log went back from %d to %d", self._shard, known, last)
+            meanwhile = 0 if self._acknowledged == acknowledged else self._acknowledged
+            self.head, self._shorter_since = max(last, meanwhile), None
 
     async def append(self, change: Change) -> int:
         """Its position, once JetStream has acknowledged it."""
@@ -81,7 +106,7 @@ class Writer:
                 for _, position in group:
                     position.set_exception(error)
             else:
-                self.head = max(self.head, sequence)
+                self.head, self._acknowledged = max(self.head, sequence), sequence
                 for place, (_, position) in enumerate(group):
                     position.set_result(sequence << PLACE_BITS | place)
 
@@ -101,6 +126,25 @@ class Writer:
         return acknowledged.seq
 
 
+async def _fetch(broker: Broker, shard: int, sequence: int) -> Msg | None:
+    subject = f"$JS.API.DIRECT.GET.{broker.stream(shard)}"
+    message = await broker.nats.request(subject, b'{"seq":%d}' % sequence, timeout=1)
+    return message if (message.headers or {}).get("Nats-Sequence") == str(sequence) else None
+
+
+def _mark_of(message: Msg) -> Mark:
+    headers = message.headers or {}
+    return Mark(int(headers["Nats-Sequence"]), headers["Nats-Msg-Id"])
+
+
+async def mark_at(broker: Broker, shard: int, sequence: int) -> Mark | None:
+    """None if the server that was asked has no message there."""
+    if sequence == 0:
+        return Mark()
+    message = await _fetch(broker, shard, sequence)
+    return None if message is None else _mark_of(message)
+
+
 @dataclass
 class _Unfinished:
     first: int
@@ -117,21 +161,27 @@ class Reader:
         self._broker, self._shard = broker, shard
         self.sequence = sequence  # of the last message read
         self._unfinished: dict[str, _Unfinished] = {}
+        self._ahead: Msg | None = None
 
     @property
     def checkpoint(self) -> int:
         """Reading again from just after this misses no part of any write."""
         return min((each.first - 1 for each in self._unfinished.values()), default=self.sequence)
 
+    async def look_ahead(self, head: int) -> Mark | None:
+        """The mark of the message at `head`, or failing that of the next one."""
+        fetch = partial(_fetch, self._broker, self._shard)
+        self._ahead = await fetch(head) or await fetch(self.sequence + 1)
+        return None if self._ahead is None else _mark_of(self._ahead)
+
     async def next(self) -> list[Change] | None:
         """The changes that the next message completes; None if there is no such message."""
-        subject = f"$JS.API.DIRECT.GET.{self._broker.stream(self._shard)}"
-        message = await self._broker.nats.request(
-            subject, b'{"seq":%d}' % (self.sequence + 1), timeout=1
-        )
-        headers = message.headers or {}
-        if headers.get("Nats-Sequence") != str(self.sequence + 1):
+        message = self._ahead
+        if message is None or _mark_of(message).sequence != self.sequence + 1:
+            message = await _fetch(self._broker, self._shard, self.sequence + 1)
+        if message is None:
             return None
+        headers = message.headers or {}
         self.sequence += 1
         # By the stream's clock, so that every replica gives up on a write at the same message.
         now = datetime.fromisoformat(headers["Nats-Time-Stamp"]).timestamp()

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import orjson
+from nats.js.errors import NotFoundError as NoStreamError
 
 from orthoplex_index import InvalidRequestError, NotFoundError, OrthoplexError, UnavailableError
 from orthoplex_index.replication import as_shard
 from orthoplex_server import operations
 from orthoplex_server.cluster.broker import PASSING, Broker
 from orthoplex_server.cluster.calls import SILENCE_SECONDS, Responder
-from orthoplex_server.cluster.log import Change, Reader
+from orthoplex_server.cluster.log import Change, Mark, Reader, mark_at
 from orthoplex_server.cluster.replica import Replica
 from orthoplex_server.cluster.snapshots import Snapshots
 from orthoplex_server.cluster.tasks import Tasks
@@ -25,6 +26,11 @@ from orthoplex_server.problems import status_of
 logger = logging.getLogger("orthoplex")
 
 _CHECK_SECONDS = 1.0
+_OTHER_LOG = (
+    "the data follows a log that NATS no longer has, as after a restore of NATS from a backup; "
+    "keep this folder for the writes that NATS lost, and start with an empty one "
+    "(see docs/cluster.md)"
+)
 
 
 class Node(LocalBackend):
@@ -42,6 +48,9 @@ class Node(LocalBackend):
         self._responder = Responder(broker, shard, self._catch_up, self._answer)
         self._grew, self._advanced = asyncio.Event(), asyncio.Condition()
         self._applied = self._head = 0
+        self._announced = self._replica.mark.sequence
+        self._doubts = 0  # how often there was cause to think that the log is another
+        self._confirmed_at: tuple[int, int] | None = None
         self._state: str | None = "connecting to NATS"
 
     def not_ready(self) -> str | None:
@@ -61,7 +70,9 @@ class Node(LocalBackend):
 
     async def _join(self) -> None:
         async def grew(message: Any) -> None:
-            self._head = max(self._head, int(message.headers["Nats-Sequence"]))
+            sequence = int(message.headers["Nats-Sequence"])
+            self._doubts += sequence <= self._announced
+            self._head, self._announced = max(self._head, sequence), sequence
             self._grew.set()
 
         await self._broker.connect()
@@ -76,9 +87,39 @@ class Node(LocalBackend):
         self._reader = Reader(self._broker, self._shard, self._replica.checkpoint)
         self._applied, self._checked = self._replica.checkpoint, -_CHECK_SECONDS
         self._unapplied: list[Change] | None = None
+        self._confirmed_at = None
+
+    def _is_confirmed(self) -> bool:
+        return self._confirmed_at == (self._doubts, self._broker.reconnections)
+
+    async def _confirm(self) -> bool:
+        """Whether the log is the one that the data came from. False if that cannot be told yet."""
+        moment = self._doubts, self._broker.reconnections
+        mark = self._replica.mark
+        if (found := await mark_at(self._broker, self._shard, mark.sequence)) is None:
+            return False
+        if not mark.matches(found):
+            raise InvalidRequestError(_OTHER_LOG)
+        if found != mark:  # its id was unknown
+            await asyncio.to_thread(self._replica.save_mark, found)
+        if moment != self._confirmed_at:
+            self._confirmed_at = moment
+            async with self._advanced:
+                self._advanced.notify_all()
+        return True
+
+    async def _read(self) -> list[Change] | None:
+        if self._reader.sequence >= self._replica.mark.sequence:
+            # In this order, so that the new mark is never from another log than the old.
+            mark = await self._reader.look_ahead(self._head)
+            if mark is None or not await self._confirm():
+                return None
+            await asyncio.to_thread(self._replica.save_mark, mark)
+        return await self._reader.next()
 
     async def _make_snapshot(self) -> None:
         if self._state is None:
+            await self._snapshots.sweep()
             await self._snapshots.make_if_due()
 
     async def _follow(self) -> None:
@@ -87,40 +128,52 @@ class Node(LocalBackend):
         if self._unapplied is None and now - self._checked > _CHECK_SECONDS:
             await self._check_log()
             self._checked = now
-        if self._unapplied is None and self._applied < self._head:
-            self._unapplied = await self._reader.next()
+        is_confirmed = self._is_confirmed() or await self._confirm()
+        if is_confirmed and self._unapplied is None and self._applied < self._head:
+            self._unapplied = await self._read()
         if self._unapplied is not None:
             await asyncio.to_thread(self._replica.apply, self._reader.sequence, self._unapplied)
             self._unapplied, self._applied = None, self._reader.sequence
             async with self._advanced:
                 self._advanced.notify_all()
             return
-        if self._state is not None and self._applied >= self._head:
+        is_current = is_confirmed and self._applied >= self._head
+        if self._state is not None and is_current:
             await self._responder.start()
             await self._broker.nats.flush()
             self._state = None
         with suppress(TimeoutError):  # behind the head, it was a server that lags which was asked
-            async with asyncio.timeout(0.005 if self._applied < self._head else _CHECK_SECONDS):
+            async with asyncio.timeout(_CHECK_SECONDS if is_current else 0.005):
                 await self._grew.wait()
         self._grew.clear()
 
     async def _check_log(self) -> None:
-        replica, reader = self._replica, self._reader
+        replica, reader, head = self._replica, self._reader, self._head
         try:
-            info = await self._broker.js.stream_info(self._broker.stream(self._shard))
+            log = await self._broker.log_state(self._shard)
+        except NoStreamError:
+            self._state = "NATS has lost the shard's log; see docs/cluster.md"
+            raise UnavailableError(self._state) from None
         except PASSING:
             if self._state is None:  # with no leader, the other servers can still be read
                 return
             raise
-        self._head, log_id = max(self._head, info.state.last_seq), self._broker.log_id
-        if replica.log_id not in (None, log_id):
-            raise InvalidRequestError(
-                "the data follows a log that NATS no longer has; see docs/cluster.md"
-            )
-        if not replica.is_whole or info.state.first_seq > reader.sequence + 1:
+        # A router's word for the head is corrected here, as it may date from another log.
+        self._head = log.last_seq if self._head == head else max(self._head, log.last_seq)
+        if replica.log_id not in (None, log_id := self._broker.log_id):
+            raise InvalidRequestError(_OTHER_LOG)
+        if log.last_seq < replica.mark.sequence:  # not for good: a former leader may have answered
+            self._state, self._confirmed_at = _OTHER_LOG, None
+            raise UnavailableError(_OTHER_LOG)
+        must_restore = not replica.is_whole or log.first_seq > reader.sequence + 1
+        if not must_restore and 0 < replica.mark.sequence < log.first_seq:
+            must_restore = (await self._snapshots.latest())["checkpoint"] > replica.mark.sequence
+            if not must_restore:  # the log was purged by hand, and only nodes have its data
+                await asyncio.to_thread(replica.save_mark, Mark())
+        if must_restore:
             self._state = "restoring from a snapshot"
             await self._responder.stop()
-            await self._snapshots.restore(log_id)
+            await self._snapshots.restore(log_id, log.first_seq)
             self._read_from_checkpoint()
             if not replica.is_whole:
                 raise UnavailableError("the snapshot is damaged")
@@ -128,15 +181,16 @@ class Node(LocalBackend):
             await asyncio.to_thread(replica.save, reader.checkpoint, log_id)
 
     async def _catch_up(self, sequence: int) -> bool:
-        if self._applied < sequence:
+        def is_there() -> bool:
+            return self._applied >= sequence and self._is_confirmed()
+
+        if not is_there():
             self._head = max(self._head, sequence)
             self._grew.set()
             with suppress(TimeoutError):
                 async with asyncio.timeout(SILENCE_SECONDS), self._advanced:
-                    await self._advanced.wait_for(
-                        lambda: self._applied >= sequence or self._state is not None
-                    )
-        return self._applied >= sequence and self._state is None
+                    await self._advanced.wait_for(lambda: is_there() or self._state is not None)
+        return is_there() and self._state is None
 
     async def _answer(self, request: bytes) -> bytes | None:
         first_line, _, body = request.partition(b"\n")

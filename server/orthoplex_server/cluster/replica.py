@@ -10,23 +10,26 @@ from typing import Any
 import orjson
 
 from orthoplex_index import Collection, Database, InvalidRequestError, NotFoundError, replication
-from orthoplex_index.storage.folder import DRAFTS
-from orthoplex_server.cluster.log import PLACE_BITS, Change
+from orthoplex_index.storage.folder import DRAFTS, _sync
+from orthoplex_server.cluster.log import PLACE_BITS, Change, Mark
 
 logger = logging.getLogger("orthoplex")
 
 _REMEMBERED_OUTCOMES = 100_000
+_MARK_BYTES = 128  # within one sector, so that a power cut cannot tear it
 
 
 class Replica:
     """Each collection stores the position of its last change in that change's own transaction.
 
     The checkpoint file only says where to start reading: what is read twice is passed over.
+    That is right only in the same log, so nothing is applied until a mark at or past it is on disk.
     """
 
     def __init__(self, database: Database, folder: Path, identity: str) -> None:
         self.database, self._folder, self._identity = database, folder, identity
         self._file = folder / "orthoplex-checkpoint"
+        self._mark_file = folder / "orthoplex-log-mark"
         self._lock = threading.Lock()
         self.outcomes: dict[int, int] = {}  # by position: how many points a change touched
         saved = self._saved()
@@ -36,6 +39,27 @@ class Replica:
         is_missing = set(saved["uids"]) - {*self.uids(), *self.dropped}
         self.is_whole = saved["is_whole"] and not (is_missing or database.unavailable_collections())
         self.checkpoint: int = saved["checkpoint"] if self.is_whole else 0
+        self.mark = Mark()
+        with suppress(FileNotFoundError, ValueError):
+            self.mark = Mark(*orjson.loads(self._mark_file.read_bytes()))
+        self.mark = self._covering(self.mark, self.checkpoint)
+
+    def _covering(self, mark: Mark, checkpoint: int) -> Mark:
+        """The first release kept no mark, so of its data only the length of the log is known."""
+        positions = (replication.applied(self.database.collection(uid)) for uid in self.uids())
+        furthest = max(checkpoint, max(positions, default=0) >> PLACE_BITS)
+        return mark if mark.sequence >= furthest else Mark(furthest)
+
+    def save_mark(self, mark: Mark) -> None:
+        """In place, as this can be once for each write."""
+        is_new = not self._mark_file.exists()
+        with self._mark_file.open("wb" if is_new else "r+b") as file:
+            file.write(orjson.dumps(list(mark)).ljust(_MARK_BYTES))
+            file.flush()
+            os.fsync(file.fileno())
+        if is_new:
+            _sync(self._folder)
+        self.mark = mark
 
     def _saved(self) -> dict[str, Any]:
         with suppress(FileNotFoundError, ValueError):
@@ -73,6 +97,7 @@ class Replica:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._file)
+        _sync(self._folder)
 
     def collection(self, uid: str, settings: dict[str, Any]) -> Collection:
         """Made at its first use: creating a collection puts nothing in the log."""
@@ -126,7 +151,7 @@ class Replica:
             )
 
     def replace_with(
-        self, files: dict[str, Path], dropped: list[str], checkpoint: int, log_id: str
+        self, files: dict[str, Path], dropped: list[str], checkpoint: int, log_id: str, mark: Mark
     ) -> None:
         """The checkpoint says "not whole" until the last step, so a crash only repeats it."""
         with self._lock:
@@ -136,5 +161,6 @@ class Replica:
                 self.database.delete_collection(uid)
             for uid, file in files.items():
                 replication.adopt_file(self.database, uid, file)
+            self.save_mark(self._covering(mark, checkpoint))
             self.dropped, self.is_whole = set(dropped), not self.database.unavailable_collections()
         self.save(checkpoint, log_id)

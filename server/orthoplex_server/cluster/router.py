@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 from starlette.datastructures import Headers, MutableHeaders
+from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from orthoplex_index import OrthoplexError, UnavailableError
@@ -17,7 +18,7 @@ from orthoplex_index.space import Space
 from orthoplex_index.storage.archive import Batch, Framer
 from orthoplex_server import operations as ops
 from orthoplex_server import problems
-from orthoplex_server.cluster import reads, writes
+from orthoplex_server.cluster import patience, reads, writes
 from orthoplex_server.cluster.broker import Broker, persistently
 from orthoplex_server.cluster.catalog import Catalog, Entry
 from orthoplex_server.cluster.handover import Handovers
@@ -50,6 +51,7 @@ class Router:
         await persistently("say how long the logs are", self._refresh, 1e9)
         for writer in self._shards.writers:
             self._tasks.repeat(writer.refresh, _REFRESH_SECONDS)
+        self._tasks.repeat(self._catalog.refresh, _REFRESH_SECONDS)
         self._tasks.repeat(self._handovers.sweep, _SWEEP_SECONDS)
         self._is_joined = True
 
@@ -79,12 +81,18 @@ class Router:
                     )
                 await send(message)
 
+            if scope["type"] != "http":
+                return await app(scope, receive, send)
+            token = patience.current_request.set(Request(scope, receive))
             try:
-                if scope["type"] == "http" and self._is_joined:
+                if self._is_joined and scope["path"].startswith("/v1/"):
                     await self._reach(Headers(scope=scope).get(POSITION, ""))
             except UnavailableError as error:
                 return await problems.problem(503, error.code, error.detail)(scope, receive, send)
-            return await app(scope, receive, marking)
+            else:
+                return await app(scope, receive, marking)
+            finally:
+                patience.current_request.reset(token)
 
         return positioned
 
@@ -109,10 +117,11 @@ class Router:
 
     async def drop(self, name: str) -> None:
         self._check_joined()
-        while True:
-            entry, revision = await self._catalog.current(name)
-            if await self._handovers.hand_over(name, entry, revision, None):
-                return
+        entry, revision = await self._catalog.current(name)
+        while not await self._handovers.hand_over(name, entry, revision, None):
+            named, revision = await self._catalog.look_up(name)
+            if named is None or named.uid != entry.uid:
+                return  # it is gone, and its successor is not ours to drop
 
     async def describe_all(self) -> Json:
         self._check_joined()

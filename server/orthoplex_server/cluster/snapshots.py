@@ -1,6 +1,7 @@
 """A shard's snapshots in JetStream's object store. They let its log be trimmed."""
 
 import asyncio
+import base64
 import logging
 import tempfile
 import uuid
@@ -8,16 +9,23 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from nats.errors import NoRespondersError
 from nats.js.errors import NotFoundError as NoObjectError
 
-from orthoplex_index import NotFoundError, replication
+from orthoplex_index import NotFoundError, UnavailableError, replication
 from orthoplex_server.cluster.broker import PASSING, Broker
+from orthoplex_server.cluster.log import Mark, mark_at
 from orthoplex_server.cluster.replica import Replica
+from orthoplex_server.cluster.tasks import cancel
 
 logger = logging.getLogger("orthoplex")
 
 _NONE: dict[str, Any] = {"id": "", "checkpoint": 0, "uids": [], "dropped": [], "log_bytes": 0}
 _STALL_SECONDS = 30
+
+
+def _object(shard: int, snapshot: dict[str, Any], uid: str) -> str:
+    return f"{shard}/{snapshot['id']}/{uid}"
 
 
 class Snapshots:
@@ -28,14 +36,59 @@ class Snapshots:
     ) -> None:
         self._broker, self._shard, self._replica = broker, shard, replica
         self._scratch, self._every_bytes, self._key = scratch, every_bytes, f"snapshot.{shard}"
+        self._bucket, self._uploading = f"{broker.name}-snapshots", f"{broker.name}.uploading"
+        self._stream = f"OBJ_{self._bucket}"
+        self._swept_version: tuple[int, ...] = ()
 
-    def _object(self, snapshot: dict[str, Any], uid: str) -> str:
-        return f"{self._shard}/{snapshot['id']}/{uid}"
+    async def latest(self) -> dict[str, Any]:
+        return (await self._broker.read(self._key))[0] or _NONE
+
+    async def _is_in_log(self, mark: Mark) -> bool:
+        return mark.matches(await mark_at(self._broker, self._shard, mark.sequence))
+
+    async def _subjects(self, name: str) -> tuple[str, str]:
+        """Those of an object's chunks and of its description."""
+        chunks = (await self._broker.objects.get_info(name)).nuid
+        description = base64.urlsafe_b64encode(name.encode()).decode()
+        return f"$O.{self._bucket}.C.{chunks}", f"$O.{self._bucket}.M.{description}"
 
     async def _discard(self, snapshot: dict[str, Any]) -> None:
         for uid in snapshot["uids"]:
-            with suppress(*PASSING, NoObjectError):
-                await self._broker.objects.delete(self._object(snapshot, uid))
+            with suppress(*PASSING):  # what stays is swept
+                for subject in await self._subjects(_object(self._shard, snapshot, uid)):
+                    await self._broker.js.purge_stream(self._stream, subject=subject)
+
+    async def _is_anyone_uploading(self) -> bool:
+        try:
+            with suppress(TimeoutError):
+                await self._broker.nats.request(self._uploading, timeout=0.5)
+        except NoRespondersError:
+            return False
+        return True
+
+    async def sweep(self) -> None:
+        """Remove what belongs to no shard's latest snapshot, such as a killed upload's chunks."""
+        broker = self._broker
+        version = await broker.version(self._stream)
+        if version == self._swept_version or await self._is_anyone_uploading():
+            return
+        stray = set((await broker.js.stream_info(self._stream, ">")).state.subjects or ())
+        records = [await broker.read(f"snapshot.{shard}") for shard in range(broker.shards)]
+        for shard, (snapshot, _) in enumerate(records):
+            for uid in (snapshot or _NONE)["uids"]:
+                try:
+                    stray -= {*await self._subjects(_object(shard, snapshot, uid))}
+                except NoObjectError:  # a newer snapshot has just taken its place
+                    return
+        if stray:
+            # An uploader may only be cut off. After this, it cannot record what it has begun.
+            for shard, (snapshot, revision) in enumerate(records):
+                if not await broker.swap(f"snapshot.{shard}", snapshot, revision):
+                    return
+            for subject in stray:
+                await broker.js.purge_stream(self._stream, subject=subject)
+            logger.info("removed the remains of unfinished snapshots")
+        self._swept_version = version
 
     async def make_if_due(self) -> None:
         broker, replica = self._broker, self._replica
@@ -58,13 +111,24 @@ class Snapshots:
             "uids": [],
             "log_bytes": grown,
         }
+        # The subscription ends with the process, and so tells sweepers that the upload is alive.
+        presence = await broker.nats.subscribe(self._uploading)
+        try:
+            return await self._make(made, previous, revision)
+        finally:
+            with suppress(*PASSING):
+                await presence.unsubscribe()
+
+    async def _make(self, made: dict[str, Any], previous: dict[str, Any], revision: int) -> None:
+        broker, replica = self._broker, self._replica
         try:
             for uid in await asyncio.to_thread(replica.uids):
                 await self._upload(made, uid)
-        except BaseException:
+        except Exception:
             await self._discard(made)
             raise
-        if not await broker.swap(self._key, made | {"dropped": sorted(replica.dropped)}, revision):
+        made |= {"dropped": sorted(replica.dropped), "mark": list(mark := replica.mark)}
+        if not (await self._is_in_log(mark) and await broker.swap(self._key, made, revision)):
             return await self._discard(made)
         # One interval of the log stays, so that a replica just behind need not start again.
         if previous["checkpoint"]:
@@ -81,7 +145,7 @@ class Snapshots:
             )
             snapshot["uids"].append(uid)
             with copy.open("rb") as file:
-                await self._broker.objects.put(self._object(snapshot, uid), file)
+                await self._broker.objects.put(_object(self._shard, snapshot, uid), file)
 
     async def _download(self, name: str, target: Path) -> None:
         """The object store waits for ever if a newer snapshot takes this one's place meanwhile."""
@@ -93,18 +157,26 @@ class Snapshots:
                         raise TimeoutError("the snapshot stopped arriving")
                 getting.result()
             finally:
-                getting.cancel()
+                await cancel(getting)
 
-    async def restore(self, log_id: str) -> None:
+    async def restore(self, log_id: str, first_in_log: int) -> None:
         """Make the replica what the latest snapshot holds; or empty, if there is none."""
-        latest = (await self._broker.read(self._key))[0] or _NONE
+        latest = await self.latest()
+        mark = Mark(*latest.get("mark", [latest["checkpoint"]]))
+        if first_in_log > latest["checkpoint"] + 1 or not await self._is_in_log(mark):
+            raise UnavailableError("the snapshot in NATS does not fit its log; see docs/cluster.md")
         logger.info("restoring from a snapshot", extra={"checkpoint": latest["checkpoint"]})
         with tempfile.TemporaryDirectory(dir=self._scratch) as folder:
             files = {
                 uid: Path(folder, f"{number}.mdb") for number, uid in enumerate(latest["uids"])
             }
             for uid, file in files.items():
-                await self._download(self._object(latest, uid), file)
+                await self._download(_object(self._shard, latest, uid), file)
             await asyncio.to_thread(
-                self._replica.replace_with, files, latest["dropped"], latest["checkpoint"], log_id
+                self._replica.replace_with,
+                files,
+                latest["dropped"],
+                latest["checkpoint"],
+                log_id,
+                mark,
             )

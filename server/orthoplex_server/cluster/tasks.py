@@ -9,15 +9,23 @@ from typing import Any
 
 from orthoplex_index import InvalidRequestError, OrthoplexError
 from orthoplex_server.cluster.broker import PASSING, Broker
+from orthoplex_server.cluster.connection import cause
 
 logger = logging.getLogger("orthoplex")
 
 _RETRY_SECONDS = 0.2
 
 
+async def cancel(*tasks: asyncio.Task[Any]) -> None:
+    """Again and again until they end, because nats-py swallows a cancellation while it sends."""
+    while running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running, timeout=_RETRY_SECONDS)
+
+
 class Tasks:
     def __init__(self) -> None:
         self._running: list[asyncio.Task[None]] = []
+        self._is_stopping = False
 
     def start(self, work: Coroutine[Any, Any, None]) -> None:
         """If it fails, the process ends: better that than a node which has stopped following."""
@@ -25,9 +33,11 @@ class Tasks:
         async def guarded() -> None:
             try:
                 await work
-            except Exception as error:
+            except (Exception, asyncio.CancelledError) as error:
+                if self._is_stopping and isinstance(error, asyncio.CancelledError):
+                    raise
                 logger.error(
-                    "cannot go on: %s", error, exc_info=not isinstance(error, OrthoplexError)
+                    "cannot go on: %s", cause(error), exc_info=not isinstance(error, OrthoplexError)
                 )
                 os._exit(1)
 
@@ -36,14 +46,14 @@ class Tasks:
     def repeat(self, step: Callable[[], Awaitable[Any]], pause: float) -> None:
         async def forever() -> None:
             last = None
-            while True:
+            while not self._is_stopping:
                 try:
                     await step()
                     last = None
                 except InvalidRequestError:
                     raise
                 except (*PASSING, OrthoplexError, OSError) as error:
-                    if last != (last := str(error) or type(error).__name__):
+                    if last != (last := cause(error)):
                         logger.warning("trying again after: %s", last)
                     await asyncio.sleep(_RETRY_SECONDS)
                 await asyncio.sleep(pause)
@@ -51,8 +61,7 @@ class Tasks:
         self.start(forever())
 
     async def stop(self, broker: Broker) -> None:
-        for task in self._running:
-            task.cancel()
-        await asyncio.gather(*self._running, return_exceptions=True)
+        self._is_stopping = True
+        await cancel(*self._running)
         with suppress(Exception):  # it may never have connected
             await asyncio.wait_for(broker.nats.close(), 2)

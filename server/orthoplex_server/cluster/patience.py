@@ -1,0 +1,25 @@
+"""How long to wait for NATS or a replica, on behalf of the HTTP request in hand, if any."""
+
+import math
+from contextvars import ContextVar
+
+from starlette.requests import Request
+
+from orthoplex_index import UnavailableError
+
+# A scrape must end before Prometheus gives up on it, most of all when the cluster is in trouble.
+_SCRAPE_SECONDS = 2.0
+
+current_request: ContextVar[Request | None] = ContextVar("current_request", default=None)
+
+
+def at_most(seconds: float) -> float:
+    request = current_request.get()
+    is_scrape = request is not None and request.scope["path"] == "/metrics"
+    return min(seconds, _SCRAPE_SECONDS if is_scrape else math.inf)
+
+
+async def check_client_waits() -> None:
+    """Only for use once the request's body has been read."""
+    if (request := current_request.get()) is not None and await request.is_disconnected():
+        raise UnavailableError("the client has gone")
