@@ -123,6 +123,25 @@ async def test_a_router_ends_a_call_when_its_client_has_gone(cluster, client):
             cluster.processes[NODE].send_signal(signal.SIGCONT)
 
 
+async def test_a_delete_outlives_its_client_so_that_the_retry_gets_the_count(cluster, client):
+    client.create_collection("counted", 1).upsert(range(3), np.ones((3, 1)))
+    url = f"{cluster.urls['router']}/v1/collections/counted/points/delete"
+    options = {"json": {"ids": [0, 1]}, "headers": {"orthoplex-request-id": "once"}}
+    async with connected(cluster) as broker, httpx.AsyncClient(timeout=60) as http:
+        requests = await broker.nats.subscribe(broker.subject("all", 0))
+        await broker.nats.flush()
+        cluster.processes[NODE].send_signal(signal.SIGSTOP)
+        try:
+            first = asyncio.create_task(http.post(url, **options))
+            await requests.next_msg(60)
+            first.cancel()
+            for _ in range(2):  # the router goes on asking
+                await requests.next_msg(60)
+        finally:
+            cluster.processes[NODE].send_signal(signal.SIGCONT)
+        assert (await http.post(url, **options)).json() == {"deleted": 2}
+
+
 def test_members_reconnect_after_an_error_from_nats(cluster, client):
     docs = client.create_collection("reconnected", 1)
     for settings in ({"max_connections": 1}, {}):

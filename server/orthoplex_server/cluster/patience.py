@@ -19,6 +19,11 @@ def at_most(seconds: float) -> float:
     return min(seconds, _SCRAPE_SECONDS if is_scrape else math.inf)
 
 
+def ignore_client() -> None:
+    """A write runs to its end, so that the client's retry can be given its outcome."""
+    current_request.set(None)
+
+
 async def check_client_waits() -> None:
     """Only for use once the request's body has been read."""
     if (request := current_request.get()) is not None and await request.is_disconnected():

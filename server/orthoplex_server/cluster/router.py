@@ -107,6 +107,7 @@ class Router:
 
     async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
         self._check_joined()
+        patience.ignore_client()
         while True:
             entry, revision = await self._catalog.look_up(name)
             if entry is not None:
@@ -139,6 +140,7 @@ class Router:
         try:
             if type(operation) in reads.READS:
                 return await self._read(name, operation)
+            patience.ignore_client()
             # Never from the cache: a write to a collection that has been replaced would be lost.
             entry, revision = await self._catalog.current(name)
             if isinstance(operation, ops.Configure):
@@ -199,6 +201,7 @@ class Router:
     async def restore(self, name: str, archive: AsyncIterator[bytes], replace: bool) -> Json:
         """Into a collection with no name, which takes the name when it is whole."""
         self._check_joined()
+        patience.ignore_client()
         async with spooled(archive, None) as spool:
             await self._replaceable(name, replace)
             settings, batches = read_archive(spool)
