@@ -9,6 +9,8 @@ from orthoplex_index.storage.recovery import Recovery, Value
 from orthoplex_index.storage.rows import ALIGNMENT, BLOCK_BYTES, block_shift
 from orthoplex_index.storage.store import CHECKSUM_BYTES, is_sealed, row_key
 
+_EARLY_RUNS = 64  # of overflow pages, in which the first block is looked for at every width
+
 
 def label_count(labels: bytes) -> int:
     """The number of rows for which serials, id lengths and ids add up, or 0."""
@@ -89,8 +91,10 @@ def inferred_width(recovery: Recovery) -> int | None:
 
 
 def _width_of_first_block(recovery: Recovery, sizes: set[int], counts: set[int]) -> int | None:
+    early = list(recovery.unclaimed)[:_EARLY_RUNS]
+
     def is_unclaimed(table: str, count: int, width: int) -> bool:
-        return any(_chunk_at(recovery, table, at, count, width, [0]) for at in recovery.unclaimed)
+        return any(_chunk_at(recovery, table, at, count, width, [0]) for at in early)
 
     for shift in reversed(range(block_shift(1) + 1)):
         if (count := 1 << shift) in counts or is_unclaimed("labels", count, 0):
