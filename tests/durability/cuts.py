@@ -80,13 +80,12 @@ def check_collections(folder, allowed, random):
 
 
 def check_backup(folder, allowed, random):
-    """It is whole or absent. As its folder is not synced, it may be an older one."""
     found = None
     if (folder / BACKUP).exists():
         with Database(folder / "restored", threads=1) as db:
             found = model.read_back(db.restore_collection("docs", folder / BACKUP), random)
     is_allowed = found in [state.get(BACKUP) for state in allowed]
-    assert is_allowed, "the backup holds points that were never saved together"
+    assert is_allowed, "an acknowledged backup is lost"
 
 
 def check_cuts(history, scratch, cuts, seed, activities=ACTIVITIES):
@@ -99,12 +98,9 @@ def check_cuts(history, scratch, cuts, seed, activities=ACTIVITIES):
         cut, folder = history.cut_during(activity, luck), scratch / "after-the-cut"
         shutil.rmtree(folder, ignore_errors=True)
         history.recording.replay(folder, cut, random_survivors(luck))
+        check = check_backup if activity == "backup" else check_collections
         try:
-            if activity == "backup":
-                so_far = [state for start, _, state in history.calls if start < cut]
-                check_backup(folder, so_far, luck)
-            else:
-                check_collections(folder, history.allowed_at(cut), luck)
+            check(folder, history.allowed_at(cut), luck)
         except Exception as error:
             raise AssertionError(f"cut {number}, in {activity}, left {folder}: {error}") from error
         done[activity] += 1

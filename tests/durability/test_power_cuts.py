@@ -31,6 +31,7 @@ def test_nothing_acknowledged_is_lost_to_a_power_cut(history, tmp_path):
         pytest.param("sync", r".*/data", "create", id="the data folder"),
         pytest.param("sync", r"new", "create", id="a new folder above it"),
         pytest.param("sync", r".*\.backup.*", "backup", id="a backup"),
+        pytest.param("sync", r"\.", "backup", id="a backup's folder"),
     ],
 )
 def test_a_missing_sync_is_noticed(history, tmp_path, kind, path, activity):

@@ -8,7 +8,7 @@ import hashlib
 import os
 import struct
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -147,5 +147,11 @@ def writing(file: File) -> Iterator[BinaryIO]:
             target.flush()
             os.fsync(target.fileno())
         partial.replace(file)
+        with suppress(OSError):  # not every folder can be opened or synced
+            folder = os.open(partial.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     finally:
         partial.unlink(missing_ok=True)
