@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -31,5 +31,11 @@ def writing(file: File) -> Iterator[BinaryIO]:
             target.flush()
             os.fsync(target.fileno())
         partial.replace(file)
+        with suppress(OSError):  # not every folder can be opened or synced
+            folder = os.open(partial.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     finally:
         partial.unlink(missing_ok=True)

@@ -22,8 +22,8 @@ _GENERATION = re.compile(r"\d+\.mdb")
 _COLLECTION = re.compile(r"(?:[a-z0-9_-]|\+[a-z]){1,64}")
 
 
-def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
+def sync_path(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
@@ -62,7 +62,7 @@ class CollectionFiles:
         return generations[-1]
 
     def open(self, map_bytes: int = 0) -> Store:
-        _sync(self.folder)  # a killed process may have left its rename unsynced
+        sync_path(self.folder)  # a killed process may have left its rename unsynced
         return Store(self._name, self.current(), map_bytes=map_bytes)
 
     def check_in_place(self, store: Store) -> None:
@@ -94,23 +94,24 @@ class CollectionFiles:
         source = draft.path.parent
         with noticing_full_disk():
             if not self.folder.exists():
-                _sync(source)
+                sync_path(source)
                 source.rename(self.folder)
                 draft.path = self.folder / draft.path.name
-                _sync(self.folder.parent)
+                sync_path(self.folder.parent)
                 return
             last = max((int(path.stem) for path in self._generations()), default=0)
             draft.path = draft.path.rename(self.folder / f"{last + 1}.mdb")
-            _sync(self.folder)
+            sync_path(self.folder)
 
     def adopt(self, file: Path) -> None:
         """Make a copy of a store, on the same file system, a collection that does not exist yet."""
         self._owner.check_in_place()
-        _sync(file)
-        self.folder.mkdir()
-        file.rename(self.folder / "1.mdb")
-        _sync(self.folder)
-        _sync(self.folder.parent)
+        sync_path(file)
+        (source := self._drafts / uuid.uuid4().hex).mkdir()
+        file.rename(source / "1.mdb")
+        sync_path(source)
+        source.rename(self.folder)
+        sync_path(self.folder.parent)
 
     def remove_old_generations(self) -> None:
         old = self._generations()[:-1]
@@ -125,7 +126,7 @@ class CollectionFiles:
         doomed = self._drafts / uuid.uuid4().hex
         with noticing_full_disk():
             self.folder.rename(doomed)
-            _sync(self.folder.parent)
+            sync_path(self.folder.parent)
         shutil.rmtree(doomed)
 
 
@@ -175,18 +176,18 @@ class DataFolder:
     def _prepare(self) -> None:
         self._collections.mkdir(exist_ok=True)
         self._drafts.mkdir(exist_ok=True)
-        _sync(self._collections)  # or a power cut could undo a killed drop, but not its unlinks
+        sync_path(self._collections)  # or a power cut could undo a killed drop, but not its unlinks
         for leftover in self._drafts.iterdir():
             shutil.rmtree(leftover, ignore_errors=True)
         if not (marker := self.path / FORMAT_FILE).exists():
             for parent in self.path.parents:  # any of them may be new
                 with suppress(OSError):  # one that cannot be read or synced is not of our making
-                    _sync(parent)
+                    sync_path(parent)
             draft = self._drafts / marker.name
             draft.write_text(f"{FORMAT_VERSION}\n")
-            _sync(draft)
+            sync_path(draft)
             draft.rename(marker)
-        _sync(self.path)
+        sync_path(self.path)
 
     def names(self) -> list[str]:
         folders = (path.name for path in self._collections.iterdir() if path.is_dir())

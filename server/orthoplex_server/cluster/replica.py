@@ -10,7 +10,7 @@ from typing import Any
 import orjson
 
 from orthoplex_index import Collection, Database, InvalidRequestError, NotFoundError, replication
-from orthoplex_index.storage.folder import DRAFTS, _sync
+from orthoplex_index.storage.folder import DRAFTS, sync_path
 from orthoplex_server.cluster.log import PLACE_BITS, Change, Mark
 
 logger = logging.getLogger("orthoplex")
@@ -58,7 +58,7 @@ class Replica:
             file.flush()
             os.fsync(file.fileno())
         if is_new:
-            _sync(self._folder)
+            sync_path(self._folder)
         self.mark = mark
 
     def _saved(self) -> dict[str, Any]:
@@ -97,7 +97,7 @@ class Replica:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._file)
-        _sync(self._folder)
+        sync_path(self._folder)
 
     def collection(self, uid: str, settings: dict[str, Any]) -> Collection:
         """Made at its first use: creating a collection puts nothing in the log."""
