@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import report, sources
-from orthoplex_index.clustering import compressed, spectral_labels
+from orthoplex_index.analysis.clustering import compressed, spectral_labels
 
 BITS = (1, 2, 3, 4, None)
 DIMENSIONS = (16, 64, 256)

@@ -8,8 +8,8 @@ import numpy as np
 
 from orthoplex_index import Collection
 from orthoplex_index.points.log import NO_ROWS
-from orthoplex_index.search import knn
-from orthoplex_index.search.rerank import Lists
+from orthoplex_index.search.knn import kernel
+from orthoplex_index.search.knn.rerank import Lists
 from orthoplex_index.search.scratch import BLOCK, scratch_for
 from orthoplex_index.tables.gather import gather_rows
 
@@ -61,7 +61,7 @@ def time_stages(
     collection: Collection, queries: np.ndarray, k: int, recall: float, probes: int | None = None
 ) -> dict[str, float]:
     """Microseconds in each stage, and the work done, for one query. Empty if no table is used."""
-    with collection._ledger.pin() as snapshot:
+    with collection._state.pin() as snapshot:
         points, index = snapshot.points, snapshot.index
         plan = index and index.calibration.plan(k, 0 if probes else k, 1 - recall)
         if not plan:

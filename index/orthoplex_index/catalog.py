@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from weakref import WeakSet
 
-from orthoplex_index.caretaker import Caretaker
 from orthoplex_index.collection import Collection
 from orthoplex_index.errors import (
     OrthoplexError,
@@ -17,7 +16,8 @@ from orthoplex_index.errors import (
     forked,
 )
 from orthoplex_index.forks import disown_in_children
-from orthoplex_index.ledger import Ledger
+from orthoplex_index.maintenance.scheduler import Scheduler
+from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.storage.folder import DataFolder
 from orthoplex_index.storage.store import Store
 
@@ -34,7 +34,7 @@ class Catalog:
         self.folder = DataFolder(path)
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads, "orthoplex")
-        self.caretaker = Caretaker()
+        self.scheduler = Scheduler()
         disown_in_children(self)
         atexit.register(self.close)
         try:
@@ -45,8 +45,8 @@ class Catalog:
             raise
 
     def adopt(self, name: str, store: Store) -> Collection:
-        ledger = Ledger(name, self.folder.files(name), store)
-        self.collections[name] = Collection(ledger, self._pool, self._threads, self.caretaker)
+        state = CollectionState(name, self.folder.files(name), store)
+        self.collections[name] = Collection(state, self._pool, self._threads, self.scheduler)
         return self.collections[name]
 
     def open(self, name: str) -> None:
@@ -80,7 +80,7 @@ class Catalog:
             collections, self.collections = self.collections, {}
             for collection in collections.values():
                 collection._close(self.gone)
-            self.caretaker.stop()
+            self.scheduler.stop()
             self._pool.shutdown()
             self.folder.close()
         atexit.unregister(self.close)

@@ -8,11 +8,13 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orthoplex_index import answers, arguments, backups, clustering
-from orthoplex_index.caretaker import Caretaker
-from orthoplex_index.crew import Crew
+from orthoplex_index import result_building
+from orthoplex_index.analysis import clustering
 from orthoplex_index.errors import InvalidRequestError, NotFoundError, OrthoplexError, shown
-from orthoplex_index.ledger import Ledger, Snapshot
+from orthoplex_index.executor import Executor
+from orthoplex_index.maintenance import backups
+from orthoplex_index.maintenance.jobs import Maintenance
+from orthoplex_index.maintenance.scheduler import Scheduler
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.selection import Selection
@@ -31,16 +33,17 @@ from orthoplex_index.results import (
     UpdateResult,
     UpsertResult,
 )
-from orthoplex_index.search.planner import Request
-from orthoplex_index.search.radius import candidates_within, find_in_range, find_near
-from orthoplex_index.search.runners import Found
-from orthoplex_index.settings import (
+from orthoplex_index.schema import arguments
+from orthoplex_index.schema.settings import (
     MIN_RECALL,
     reconfigured,
 )
+from orthoplex_index.search.knn.planner import Request
+from orthoplex_index.search.knn.runner import Neighbours
+from orthoplex_index.search.radius.queries import candidates_within, find_in_range, find_near
+from orthoplex_index.state.collection_state import CollectionState, Snapshot
 from orthoplex_index.storage import archive
 from orthoplex_index.tuning.quality import quality_of
-from orthoplex_index.upkeep import Upkeep
 
 Id = str | int
 Ids = Id | Iterable[Id] | np.ndarray
@@ -49,26 +52,26 @@ Include = Iterable[Literal["metadata", "vector"]] | None
 Method = Literal["auto", "lsh", "exact"]
 Result = TypeVar("Result")
 
-_ALONE = Crew()
+_ALONE = Executor()
 
 
 class Collection:
     """Points of one dimension and metric. Get one from a `Database`; any thread may use it."""
 
     def __init__(
-        self, ledger: Ledger, pool: ThreadPoolExecutor, threads: int, caretaker: Caretaker
+        self, state: CollectionState, pool: ThreadPoolExecutor, threads: int, scheduler: Scheduler
     ) -> None:
-        self._ledger, self._space = ledger, ledger.space
+        self._state, self._space = state, state.space
         self._pool, self._threads = pool, threads
-        self._upkeep, self._caretaker = Upkeep(ledger, pool, threads), caretaker
-        caretaker.watch(ledger.name, self._upkeep)
+        self._maintenance, self._scheduler = Maintenance(state, pool, threads), scheduler
+        scheduler.watch(state.name, self._maintenance)
 
     def __repr__(self) -> str:
         return f"Collection({self.name!r}, dim={self.dim}, metric={self.metric!r})"
 
     @property
     def name(self) -> str:
-        return self._ledger.name
+        return self._state.name
 
     @property
     def dim(self) -> int:
@@ -80,8 +83,8 @@ class Collection:
 
     def info(self) -> CollectionInfo:
         """The collection's settings, size and index parameters."""
-        settings = self._ledger.settings
-        with self._ledger.pin() as snapshot:
+        settings = self._state.settings
+        with self._state.pin() as snapshot:
             points, index = snapshot.points, snapshot.index
             chosen = index.model.parameters if index else {}
             given = settings.index.model_dump()
@@ -93,7 +96,9 @@ class Collection:
                 target_recall=settings.target_recall,
                 count=points.count,
                 index=given | chosen if is_current else given,
-                indexed=points.count - len(points.alive.rows_from(index.tabled)) if index else 0,
+                indexed=points.count - len(points.alive.rows_from(index.hashed_rows))
+                if index
+                else 0,
                 memory_bytes=points.nbytes + (index.nbytes if index else 0),
                 disk_bytes=points.store.disk_bytes,
             )
@@ -103,7 +108,7 @@ class Collection:
     ) -> CollectionInfo:
         """Change settings. Keys of `index` are merged in, and None makes one automatic again."""
         change = partial(reconfigured, target_recall=target_recall, index=index)
-        self._write(lambda: self._ledger.configure(change))
+        self._write(lambda: self._state.configure(change))
         return self.info()
 
     def upsert(
@@ -126,9 +131,7 @@ class Collection:
         texts = documents.encode(metadata, len(keys))
         written = 0
         for part in arguments.batches(len(keys), batch_size, progress):
-            written += self._write(
-                partial(self._ledger.upsert, keys[part], rows[part], texts[part])
-            )
+            written += self._write(partial(self._state.upsert, keys[part], rows[part], texts[part]))
         return UpsertResult(written)
 
     def update_metadata(
@@ -139,25 +142,27 @@ class Collection:
         if metadata is None:
             raise InvalidRequestError("metadata must hold a patch for each id", "invalid_metadata")
         patches = documents.encode(metadata, len(keys))
-        return UpdateResult(self._write(lambda: self._ledger.patch(keys, patches)))
+        return UpdateResult(self._write(lambda: self._state.patch(keys, patches)))
 
     def delete(self, ids: Ids | None = None, *, filter: Filter = None) -> DeleteResult:
         """Delete by ids, or by a filter that is not empty. Unknown ids are passed over."""
         arguments.check_deletion(ids, filter)
         if ids is not None:
             keys = arguments.point_ids(ids)
-            return DeleteResult(self._write(lambda: self._ledger.delete_ids(keys)))
-        return DeleteResult(self._write(lambda: self._ledger.delete_matching(filter)))
+            return DeleteResult(self._write(lambda: self._state.delete_ids(keys)))
+        return DeleteResult(self._write(lambda: self._state.delete_matching(filter)))
 
     def get(self, ids: Ids, *, include: Include = None) -> GetResult:
         """The points with these ids, in that order. Unknown ids are left out."""
         keys, parts = pack(arguments.point_ids(ids)), arguments.include(include)
-        with self._ledger.pin() as snapshot:
+        with self._state.pin() as snapshot:
             rows = snapshot.points.find(keys)
-            return GetResult(answers.points_at(snapshot.points, rows[rows != NO_ROW], parts))
+            return GetResult(
+                result_building.points_at(snapshot.points, rows[rows != NO_ROW], parts)
+            )
 
     def count(self, filter: Filter = None) -> CountResult:
-        with self._ledger.pin() as snapshot:
+        with self._state.pin() as snapshot:
             return CountResult(snapshot.points.select(filter).count)
 
     def scroll(
@@ -170,8 +175,8 @@ class Collection:
     ) -> ScrollResult:
         """A page of points, oldest id first. Pass its `cursor` for the next; the last has None."""
         limit, parts = arguments.positive_integer("limit", limit), arguments.include(include)
-        with self._ledger.pin() as snapshot:
-            return answers.scroll_page(snapshot.points, filter, limit, cursor, parts)
+        with self._state.pin() as snapshot:
+            return result_building.scroll_page(snapshot.points, filter, limit, cursor, parts)
 
     def query(
         self,
@@ -190,7 +195,7 @@ class Collection:
             raise InvalidRequestError("query takes either a vector or an id")
         query = None if vector is None else self._space.encode_one(vector)
         request, parts = self._request(k, recall, method, probes), arguments.include(include)
-        with self._ledger.pin() as snapshot:
+        with self._state.pin() as snapshot:
             points, own = snapshot.points, None
             selection = points.select(filter)
             if query is None:
@@ -204,7 +209,7 @@ class Collection:
                 request = request._replace(k=request.k + 1)
                 found = self._nearest(snapshot, selection, filter, query, request, _ALONE)
                 found.drop(own)
-            return answers.query_result(points, found, parts)
+            return result_building.query_result(points, found, parts)
 
     def query_batch(
         self,
@@ -224,11 +229,11 @@ class Collection:
         wanted = (
             self._threads if threads is None else arguments.positive_integer("threads", threads)
         )
-        crew = Crew(self._pool, min(wanted, self._threads))
-        with self._ledger.pin() as snapshot:
+        executor = Executor(self._pool, min(wanted, self._threads))
+        with self._state.pin() as snapshot:
             selection = snapshot.points.select(filter)
-            found = self._nearest(snapshot, selection, filter, queries, request, crew)
-            return answers.batch_result(snapshot.points, found, parts)
+            found = self._nearest(snapshot, selection, filter, queries, request, executor)
+            return result_building.batch_result(snapshot.points, found, parts)
 
     def near(
         self,
@@ -252,13 +257,13 @@ class Collection:
         query, parts = self._space.encode_one(vector)[0], arguments.include(include)
         radius, c = arguments.number("radius", radius, 0), arguments.number("c", c, 1)
         delta = arguments.failure_probability(failure_probability)
-        with self._ledger.pin() as snapshot:
+        with self._state.pin() as snapshot:
             points = snapshot.points
             rows = candidates_within(
                 points, snapshot.index, points.select(filter), query, radius, delta
             )
             found = find_near(points, rows, query, c * radius)
-            hits = answers.hits_at(points, found.rows, found.distances, parts)
+            hits = result_building.hits_at(points, found.rows, found.distances, parts)
         return NearResult(hits[0] if hits else None, found.failure_bound, found.stats)
 
     def range(
@@ -276,13 +281,13 @@ class Collection:
         radius = arguments.number("radius", radius, -np.inf if self.metric == "dot" else 0)
         limit = arguments.positive_integer("limit", limit)
         delta = arguments.failure_probability(failure_probability)
-        with self._ledger.pin() as snapshot:
+        with self._state.pin() as snapshot:
             points = snapshot.points
             rows = candidates_within(
                 points, snapshot.index, points.select(filter), query, radius, delta
             )
             found = find_in_range(points, rows, query, radius, limit)
-            hits = answers.hits_at(points, found.rows, found.distances, parts)
+            hits = result_building.hits_at(points, found.rows, found.distances, parts)
         return RangeResult(hits, found.truncated, found.failure_bound, found.stats)
 
     def clusters(
@@ -305,45 +310,45 @@ class Collection:
             arguments.integer("bits", bits, 1, 8),
             np.random.default_rng(arguments.integer("seed", seed, 0)),
         )
-        with self._ledger.pin() as snapshot:
+        with self._state.pin() as snapshot:
             points, rows = snapshot.points, snapshot.points.select(filter).rows
             rows = np.sort(rng.choice(rows, min(sample, len(rows)), replace=False))
             vectors, chosen = (
                 self._space.decode(points.read_vectors(rows)),
-                answers.points_at(points, rows, parts),
+                result_building.points_at(points, rows, parts),
             )
         return clustering.cluster_points(chosen, vectors, self.metric, n, bits, rng)
 
     def optimize(self) -> CollectionInfo:
         """Merge, compact and calibrate now. All of it also happens by itself, in the background."""
-        self._upkeep.optimize()
-        self._caretaker.watch(self.name, self._upkeep)
+        self._maintenance.optimize()
+        self._scheduler.watch(self.name, self._maintenance)
         return self.info()
 
     def quality(self) -> Quality:
         """The calibration curve, the recall of audited live queries, and drift."""
-        with self._ledger.pin() as snapshot:
-            return quality_of(snapshot.points, snapshot.index, self._upkeep.auditor)
+        with self._state.pin() as snapshot:
+            return quality_of(snapshot.points, snapshot.index, self._maintenance.auditor)
 
     def backup(self, file: archive.File) -> None:
         """Write the collection as it is now to a path or a binary file. Writes go on meanwhile."""
         with archive.writing(file) as target:
-            for piece in backups.archive_of(self._ledger):
+            for piece in backups.archive_of(self._state):
                 target.write(piece)
 
     def _request(self, k: int, recall: float | None, method: str, probes: int | None) -> Request:
         request = Request(
             arguments.positive_integer("k", k),
-            self._ledger.settings.target_recall
+            self._state.settings.target_recall
             if recall is None
             else arguments.number("recall", recall, MIN_RECALL, 1),
             arguments.one_of("method", method, ("auto", "lsh", "exact")),
             None if probes is None else arguments.positive_integer("probes", probes),
-            self._upkeep.auditor.boost,
-            self._ledger.shards,
+            self._maintenance.auditor.boost,
+            self._state.shards,
         )
         if method == "lsh" or (method == "auto" and probes is not None):
-            self._upkeep.ensure_index()
+            self._maintenance.ensure_index()
         return request
 
     def _nearest(
@@ -353,22 +358,22 @@ class Collection:
         filter: Filter,
         queries: np.ndarray,
         request: Request,
-        crew: Crew,
-    ) -> Found:
+        executor: Executor,
+    ) -> Neighbours:
         if request.k > selection.count:
             request = request._replace(k=selection.count)
-        found = snapshot.planner(selection, request).run(queries, crew)
-        auditor = self._upkeep.auditor
+        found = snapshot.planner(selection, request).run(queries, executor)
+        auditor = self._maintenance.auditor
         if auditor.has_room and snapshot.index is not None and request.method != "exact":
             auditor.notice(queries, request, filter)
-            self._caretaker.watch(self.name, self._upkeep)
+            self._scheduler.watch(self.name, self._maintenance)
         return found
 
     def _write(self, change: Callable[[], Result]) -> Result:
-        result = self._upkeep.with_room(change)
-        self._caretaker.watch(self.name, self._upkeep)
+        result = self._maintenance.with_room(change)
+        self._scheduler.watch(self.name, self._maintenance)
         return result
 
     def _close(self, reason: OrthoplexError) -> None:
-        self._upkeep.stop()
-        self._ledger.close(reason)
+        self._maintenance.stop()
+        self._state.close(reason)

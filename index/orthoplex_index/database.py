@@ -7,18 +7,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
-from orthoplex_index import arguments, backups
 from orthoplex_index.catalog import OpenCatalogs
 from orthoplex_index.collection import Collection
 from orthoplex_index.errors import NotFoundError, UnavailableError, closed, name_taken
-from orthoplex_index.ledger import put_settings
+from orthoplex_index.maintenance import backups
 from orthoplex_index.results import CollectionInfo
-from orthoplex_index.settings import (
+from orthoplex_index.schema import arguments
+from orthoplex_index.schema.settings import (
     DEFAULT_RECALL,
     Metric,
     check_same,
     collection_settings,
 )
+from orthoplex_index.state.collection_state import put_settings
 from orthoplex_index.storage import archive
 
 _CATALOGS = OpenCatalogs()
@@ -53,7 +54,7 @@ class Database:
         threads = _cores() if threads is None else arguments.positive_integer("threads", threads)
         _allow_many_files()
         self._catalog = _CATALOGS.acquire(self, Path(path).expanduser(), threads)
-        self._folder, self._caretaker = self._catalog.folder, self._catalog.caretaker
+        self._folder, self._scheduler = self._catalog.folder, self._catalog.scheduler
         self._closed = False
 
     def __enter__(self) -> Self:
@@ -81,7 +82,7 @@ class Database:
                 or name in self._catalog.unavailable
             ):
                 existing = self.collection(name)
-                check_same(name, existing._ledger.settings, settings)
+                check_same(name, existing._state.settings, settings)
                 return existing
             with self._folder.files(name).drafting() as draft:
                 put_settings(draft, settings)

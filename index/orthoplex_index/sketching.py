@@ -1,7 +1,7 @@
 """Random projections, quantizers and estimators, for use on their own. See docs/sketching.md."""
 
+from orthoplex_index.analysis.regression import least_squares, noise_variance
 from orthoplex_index.hashing.fast_jl import FastJL, jl_dimension
-from orthoplex_index.regression import least_squares, noise_variance
 from orthoplex_index.sketches.estimators import (
     additive,
     linear,

@@ -29,8 +29,8 @@ def warm_up(scratch: str | os.PathLike[str] | None = None) -> None:
         collection.query(id=0, method="lsh", include=["vector"])
         collection.query_batch(vectors[:32], 1, method="exact")
         collection.query_batch(vectors[:2], 1, method="exact")
-        if index := collection._ledger.snapshot.index:  # so few points would always be scanned
-            index.model.guarantee.assurance(0.5, 0.5)
+        if index := collection._state.snapshot.index:  # so few points would always be scanned
+            index.model.guarantee.threshold_for(0.5, 0.5)
         collection.near(vectors[0], 0.1)
         collection.range(vectors[0], 0.1)
     with suppress(OSError):  # a full disk costs only the next start's time

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from starlette.types import ASGIApp
 
-from orthoplex_index.settings import CollectionSettings
+from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_server.operations import Operation
 from orthoplex_server.replies import Json
 

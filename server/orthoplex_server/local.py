@@ -13,7 +13,7 @@ from starlette.types import ASGIApp
 
 from orthoplex_index import Database, NotFoundError, OrthoplexError
 from orthoplex_index.replication import archive_pieces
-from orthoplex_index.settings import CollectionSettings
+from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_index.storage.folder import DRAFTS
 from orthoplex_index.warm_up import is_compiled, warm_up
 from orthoplex_server.dispatch import Dispatcher

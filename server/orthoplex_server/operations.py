@@ -12,10 +12,10 @@ import pybase64
 from pydantic import BaseModel, ConfigDict, Field
 
 from orthoplex_index import ClustersResult, Collection, InvalidRequestError, QueryResult
-from orthoplex_index.arguments import Include
-from orthoplex_index.clustering import MAX_CLUSTERS, MAX_SAMPLE
+from orthoplex_index.analysis.clustering import MAX_CLUSTERS, MAX_SAMPLE
 from orthoplex_index.errors import shown
-from orthoplex_index.settings import MIN_RECALL, IndexSettings
+from orthoplex_index.schema.arguments import Include
+from orthoplex_index.schema.settings import MIN_RECALL, IndexSettings
 from orthoplex_server import replies
 from orthoplex_server.limits import Limits
 from orthoplex_server.replies import Json

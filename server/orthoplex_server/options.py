@@ -36,7 +36,7 @@ class LogOptions:
         "auto", "auto is text on a terminal, else JSON."
     )
     log_level: Literal["debug", "info", "warning", "error"] = option(
-        "info", "debug adds requests and upkeep."
+        "info", "debug adds requests and maintenance."
     )
 
 

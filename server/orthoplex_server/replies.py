@@ -10,7 +10,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 import orthoplex_index as engine
-from orthoplex_index.settings import IndexSettings, Metric
+from orthoplex_index.schema.settings import IndexSettings, Metric
 
 Json = dict[str, Any]
 

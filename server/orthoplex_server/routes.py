@@ -8,8 +8,8 @@ from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 import orthoplex_index as engine
-from orthoplex_index.arguments import collection_name
-from orthoplex_index.settings import CollectionSettings
+from orthoplex_index.schema.arguments import collection_name
+from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_server import operations, replies
 from orthoplex_server.backend import Backend
 from orthoplex_server.bodies import bounded

@@ -9,7 +9,7 @@ import pytest
 
 from orthoplex_client import Client, InvalidRequestError
 from orthoplex_index import UnavailableError
-from orthoplex_index.settings import CollectionSettings
+from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_index.storage.archive import Batch
 from orthoplex_server.cluster.broker import Broker
 from orthoplex_server.cluster.catalog import Catalog, Entry

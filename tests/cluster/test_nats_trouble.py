@@ -12,7 +12,7 @@ import pytest
 
 from orthoplex_client import Client
 from orthoplex_index import UnavailableError
-from orthoplex_index.settings import CollectionSettings
+from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_server.cluster import tasks
 from orthoplex_server.cluster.broker import Broker
 from orthoplex_server.cluster.calls import Caller, Responder

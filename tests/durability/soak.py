@@ -71,7 +71,7 @@ class Soak:
                     assert model.read_back(docs, self.random) == self.versions
                     print(f"nothing was lost in {number} reopenings", flush=True)
                 self.write(docs)
-                if is_thorough and number < rounds:  # other rounds are too short for upkeep
+                if is_thorough and number < rounds:  # other rounds are too short for maintenance
                     self.refit(docs)
 
     def refit(self, docs):

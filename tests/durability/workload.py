@@ -51,9 +51,9 @@ class Workload(logging.Handler):
         self.job_start = 0
 
     def emit(self, record):
-        if record.msg == "upkeep started":
+        if record.msg == "maintenance started":
             self.job_start = position()
-        elif record.msg == "upkeep ended":
+        elif record.msg == "maintenance ended":
             self.spans.append((record.job, self.job_start, position()))
 
     @contextmanager

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from orthoplex_index import InvalidRequestError, UnavailableError
-from orthoplex_index.backups import archive_of
+from orthoplex_index.maintenance.backups import archive_of
 from orthoplex_index.storage.archive import Batch, write_frames
 
 HEADER = {"settings": {"dim": 2}, "count": 2}
@@ -76,7 +76,7 @@ def test_fuzzed_frames_are_refused_or_make_a_working_collection(database, edits)
 def test_a_slow_backup_sees_one_moment_and_holds_nothing_up(database, rng):
     docs = database.create_collection("docs", 64)
     docs.upsert(range(3000), rng.standard_normal((3000, 64)))
-    pieces, abandoned = archive_of(docs._ledger), archive_of(docs._ledger)
+    pieces, abandoned = archive_of(docs._state), archive_of(docs._state)
     start = next(pieces) + next(pieces)
     docs.delete(range(2000))
     docs.optimize()

@@ -41,7 +41,7 @@ def docs(data, tmp_path_factory):
     points, _, labels, _ = data
     metadata = [{"n": n, "tag": n % 100, "cluster": labels[n]} for n in range(COUNT)]
     with Database(tmp_path_factory.mktemp("calibrated")) as database:
-        database._caretaker.stop()
+        database._scheduler.stop()
         docs = filled(database, points, metadata=metadata)
         docs.optimize()
         yield docs
@@ -105,7 +105,7 @@ def test_filters_that_exclude_just_the_nearest(docs, data, excluded):
 @pytest.mark.parametrize("pattern", ["every other", "whole clusters"])
 def test_after_half_is_deleted(database, data, pattern):
     points, queries, labels, truth = data
-    database._caretaker.stop()
+    database._scheduler.stop()
     docs = filled(database, points)
     docs.optimize()
     gone = np.arange(COUNT) % 2 == 0 if pattern == "every other" else labels[:COUNT] < 6
@@ -114,14 +114,14 @@ def test_after_half_is_deleted(database, data, pattern):
 
 
 @pytest.mark.parametrize("fitted", [0.1, 0.6, 0.92])
-def test_data_sorted_by_cluster_before_and_after_upkeep_catches_up(database, data, fitted):
+def test_data_sorted_by_cluster_before_and_after_maintenance_catches_up(database, data, fitted):
     points, queries, labels, truth = data
     order = np.argsort(labels[:COUNT], kind="stable")
     first, rest = np.split(order, [int(fitted * COUNT)])
     docs = database.create_collection("docs", DIM, index={"seed": 5})
     docs.upsert(first, points[first])
     docs.optimize()
-    with docs._upkeep._lock:
+    with docs._maintenance._lock:
         docs.upsert(rest, points[rest])
         check(docs, queries, truth)
         assert docs.quality().drift.inserts > 0.3
@@ -133,7 +133,7 @@ def test_data_sorted_by_cluster_before_and_after_upkeep_catches_up(database, dat
 @pytest.mark.parametrize("shards", [2, 6])
 def test_shards_merged_deliver_the_recall_for_less_than_each_alone(database, data, shards):
     points, queries, _, truth = data
-    database._caretaker.stop()
+    database._scheduler.stop()
     parts = [database.create_collection(f"shard-{n}", DIM) for n in range(shards)]
     for number, part in enumerate(parts):
         part.upsert(range(number, COUNT, shards), points[number::shards])
@@ -187,7 +187,7 @@ def test_awkward_data(database, rng, dim, shape):
 
 @pytest.mark.parametrize("copies", [2, 20, 100])
 def test_every_point_stored_many_times(database, data, copies):
-    database._caretaker.stop()
+    database._scheduler.stop()
     points, queries = np.tile(data[0][: COUNT // copies], (copies, 1)), data[1]
     tags = np.random.default_rng(1).integers(3, size=COUNT)
     docs = filled(database, points, metadata=[{"tag": each} for each in tags])

@@ -115,7 +115,7 @@ def test_space_comes_back_by_itself(database, churn):
     wait_until(is_small)
 
 
-def test_dropping_a_collection_under_searches_and_upkeep(database):
+def test_dropping_a_collection_under_searches_and_maintenance(database):
     vectors, _ = reference.embeddings(8000, 200)
 
     def use(docs, call, started):

@@ -13,9 +13,9 @@ from orthoplex_index.hashing.probing import (
     probe_buffers,
 )
 from orthoplex_index.hashing.reductions import Reduction
-from orthoplex_index.search.steps import Centred, centred, fill_keys, rotated_of
+from orthoplex_index.schema.space import COSINE, EUCLIDEAN
+from orthoplex_index.search.batch_steps import Centred, centred, fill_keys, rotated_of
 from orthoplex_index.simd import untiled
-from orthoplex_index.space import COSINE, EUCLIDEAN
 from tests.support.reference import unit
 
 DIM, TABLES, SIZE = 20, 19, 16

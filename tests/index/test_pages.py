@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from orthoplex_index import Database
+from orthoplex_index.maintenance.verification import verify_folder
 from orthoplex_index.storage import pages
 from orthoplex_index.storage.pages import PageFile, Walk, structure_problems
 from orthoplex_index.storage.store import Store, row_key
-from orthoplex_index.verification import verify_folder
 
 
 @pytest.fixture

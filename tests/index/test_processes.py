@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from orthoplex_index import Database, UnavailableError
-from orthoplex_index.caretaker import Caretaker
+from orthoplex_index.maintenance.scheduler import Scheduler
+from orthoplex_index.maintenance.verification import verify_folder
 from orthoplex_index.storage.store import Store
-from orthoplex_index.verification import verify_folder
 from tests.support.servers import wait_until
 
 
@@ -85,7 +85,7 @@ def changes(db, docs, backup):
 @pytest.mark.parametrize("removal", REMOVALS)
 @pytest.mark.parametrize("successor", ["here", "in another process"])
 def test_a_removed_database_never_touches_its_successor(tmp_path, monkeypatch, removal, successor):
-    monkeypatch.setattr(Caretaker, "watch", lambda *arguments: None)  # `optimize` must compact
+    monkeypatch.setattr(Scheduler, "watch", lambda *arguments: None)  # `optimize` must compact
     with Database(tmp_path / "new") as new:
         filled(new, 3)
     with Database(folder := tmp_path / "data") as old:
@@ -103,19 +103,19 @@ def test_a_removed_database_never_touches_its_successor(tmp_path, monkeypatch, r
 
 
 def test_a_folder_that_is_replaced_during_a_compaction_keeps_its_own_data(tmp_path, monkeypatch):
-    monkeypatch.setattr(Caretaker, "watch", lambda *arguments: None)
+    monkeypatch.setattr(Scheduler, "watch", lambda *arguments: None)
     with Database(tmp_path / "new") as new:
         filled(new, 3)
     with Database(folder := tmp_path / "data") as old:
         (docs := filled(old)).delete(range(10))
-        move_to = docs._ledger.move_to
+        move_to = docs._state.move_to
 
         def replace_first(*arguments):
             shutil.rmtree(folder)
             (tmp_path / "new").rename(folder)
             return move_to(*arguments)
 
-        monkeypatch.setattr(docs._ledger, "move_to", replace_first)
+        monkeypatch.setattr(docs._state, "move_to", replace_first)
         assert refusal(docs.optimize) == "folder_removed"
     assert counts_in(folder) == [3]
 
@@ -160,8 +160,8 @@ def use_everything():
     db.close()
 
 def hold_every_lock():
-    store = docs._ledger.snapshot.points.store
-    with db._catalog.lock, docs._upkeep._lock, docs._ledger._lock, store.writing():
+    store = docs._state.snapshot.points.store
+    with db._catalog.lock, docs._maintenance._lock, docs._state._lock, store.writing():
         held.set()
         done.wait()
 
@@ -181,7 +181,7 @@ def outlive_the_database():
         own.collection("docs").delete([1])
 
 closed, tell = os.pipe()
-with docs._upkeep._lock:  # no background job is inside LMDB
+with docs._maintenance._lock:  # no background job is inside LMDB
     child = fork(outlive_the_database)
 db.close()
 assert counts_in(folder / "data") == [19]
@@ -225,9 +225,9 @@ def test_the_background_thread_logs_any_failure_and_goes_on(caplog):
             if self.error:
                 raise self.error
 
-    caretaker, later = Caretaker(), Job()
-    caretaker.watch("docs", Job(SystemExit("the cause")))
-    wait_until(lambda: "upkeep of docs failed: the cause" in caplog.text)
-    caretaker.watch("other", later)
+    scheduler, later = Scheduler(), Job()
+    scheduler.watch("docs", Job(SystemExit("the cause")))
+    wait_until(lambda: "maintenance of docs failed: the cause" in caplog.text)
+    scheduler.watch("other", later)
     wait_until(lambda: later.has_run)
-    caretaker.stop()
+    scheduler.stop()

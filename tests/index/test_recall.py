@@ -83,7 +83,7 @@ def test_probes_are_honoured_and_dry_buckets_widen_the_search(database):
 
 
 def test_all_cores_give_what_one_does(database):
-    database._caretaker.stop()  # or the audit might change the effort between the calls
+    database._scheduler.stop()  # or the audit might change the effort between the calls
     vectors, _ = reference.embeddings(COUNT + QUERIES, 48)
     docs, _ = loaded(database, vectors, "cosine")
     alone = docs.query_batch(vectors[COUNT:], method="lsh", threads=1)

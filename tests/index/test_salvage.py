@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from orthoplex_index import Database, backups
-from orthoplex_index.caretaker import Caretaker
-from orthoplex_index.salvage import salvage_file
+from orthoplex_index import Database
+from orthoplex_index.maintenance import backups
+from orthoplex_index.maintenance.salvage import salvage_file
+from orthoplex_index.maintenance.scheduler import Scheduler
 from orthoplex_index.storage.pages import PageFile, Walk
 from tests.support.servers import run_cli
 
@@ -62,15 +63,15 @@ class Written:
 
 
 @pytest.fixture(scope="module", autouse=True)
-def no_upkeep():
+def no_maintenance():
     """So that the files are the same in every run."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Caretaker, "watch", lambda *arguments: None)
+        patch.setattr(Scheduler, "watch", lambda *arguments: None)
         yield
 
 
 @pytest.fixture(scope="module")
-def written(tmp_path_factory, no_upkeep):
+def written(tmp_path_factory, no_maintenance):
     return Written(tmp_path_factory.mktemp("written"))
 
 

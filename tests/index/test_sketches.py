@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from orthoplex_index.hashing.families import isometry
-from orthoplex_index.search.steps import Centred, fill_records, projected
+from orthoplex_index.search.batch_steps import Centred, fill_records, projected
 from orthoplex_index.sketches.estimates import TAIL_AGREEMENT, estimate, prepare_query
 from orthoplex_index.sketches.quantizers import SKETCH_BITS, uniform
 from orthoplex_index.sketches.records import capacity, make_sketcher, no_records

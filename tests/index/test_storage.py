@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from orthoplex_index import Database, UnavailableError
-from orthoplex_index.search import steps
+from orthoplex_index.search import batch_steps
 from orthoplex_index.storage import store
 from tests.support import reference
 from tests.support.servers import run_cli, wait_until

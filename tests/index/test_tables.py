@@ -8,10 +8,10 @@ from orthoplex_index.hashing.probing import BUCKET_BITS, probe_buffers
 from orthoplex_index.tables.budget import keep_within_budget
 from orthoplex_index.tables.gather import (
     WHOLE_BUCKET,
-    Reading,
-    directory,
+    GatherOptions,
     gather_buffers,
     gather_rows,
+    segment_handles,
 )
 from orthoplex_index.tables.segment import Segment, empty_tables, slot_of, sort_tables
 
@@ -41,11 +41,11 @@ def test_a_slot_holds_its_rows_best_first(rng):
 
 
 @pytest.mark.parametrize(
-    "reading", [Reading(7, 1, 0), Reading(40, 2, 3), Reading(WHOLE_BUCKET, 2, 0)]
+    "reading", [GatherOptions(7, 1, 0), GatherOptions(40, 2, 3), GatherOptions(WHOLE_BUCKET, 2, 0)]
 )
 def test_gather_lists_each_elected_row_once(rng, reading):
     parts = [segment_and_lists(rng, 0, 14000), segment_and_lists(rng, 14000, 14020)]
-    segments = directory([segment for segment, _ in parts])
+    segments = segment_handles([segment for segment, _ in parts])
     buffers, out = gather_buffers(14020), np.empty(14020 + 16, np.int32)
     for query in range(80):  # enough for the tallies to wrap around
         chosen = rng.permutation(TABLES * BUCKETS)[: 760 if query == 3 else query % 30]
@@ -72,8 +72,8 @@ def test_a_budget_keeps_the_best_probes_that_fill_it(rng, budget, count):
     probes, scores = tables << BUCKET_BITS | buckets, 4 + rng.permutation(count) / 50
     buffers = probe_buffers()
     buffers.probes[:count], buffers.costs[:count], buffers.sizes[:] = probes, -scores, 7
-    reading = Reading(prefix=30, votes=1, leaders=0, budget=budget)
-    kept = keep_within_budget(directory([segment]), buffers, count, reading, np.float32(4))
+    reading = GatherOptions(prefix=30, votes=1, leaders=0, budget=budget)
+    kept = keep_within_budget(segment_handles([segment]), buffers, count, reading, np.float32(4))
     expected, entries = set(), 0
     for at in np.argsort(-scores):
         if entries < (budget or np.inf):

@@ -59,7 +59,7 @@ class Harness:
             if event["message"].startswith("listening"):
                 self.url = event["message"].split()[-1]
             elif event.get("collection") == "docs":
-                self.job = event["job"] if event["message"] == "upkeep started" else None
+                self.job = event["job"] if event["message"] == "maintenance started" else None
         return self.job
 
     def launch(self, *arguments):
@@ -141,7 +141,7 @@ class Harness:
                 self.docs.optimize()
 
     def idle(self):
-        """Leaves the server to its upkeep for a second, unless it is killed first."""
+        """Leaves the server to its maintenance for a second, unless it is killed first."""
         self.process.join(1)
 
     def kill_during(self, moment):

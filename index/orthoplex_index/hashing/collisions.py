@@ -35,8 +35,10 @@ def pairs_at_angle(rng: np.random.Generator, count: int, size: int, angle: float
     return queries, float(np.cos(angle)) * queries + float(np.sin(angle)) * away
 
 
-def pairs_of_waves(rng: np.random.Generator, count: int, size: int, apart: float) -> Pairs:
-    """What `cauchy_waves` makes of any two points that far apart."""
+def pairs_of_fourier_features(
+    rng: np.random.Generator, count: int, size: int, apart: float
+) -> Pairs:
+    """What `cauchy_fourier_features` makes of any two points that far apart."""
     phases = rng.uniform(0, 2 * np.pi, (count, size))
     shifts = apart * rng.standard_cauchy((count, size))
     return _unit(np.cos(phases)), _unit(np.cos(phases + shifts))

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orthoplex_index import arguments
 from orthoplex_index.errors import InvalidRequestError
 from orthoplex_index.hashing.families import random_signs, transform_size
 from orthoplex_index.hashing.hadamard import signed_hadamard
+from orthoplex_index.schema import arguments
 from orthoplex_index.simd import LANES, zeros
 
 

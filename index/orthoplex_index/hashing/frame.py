@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from orthoplex_index.points.vectors import dot_product, load_wide, wide_zeros
+from orthoplex_index.schema.space import COSINE, DOT, HAMMING
 from orthoplex_index.simd import LANES, convert, get_as, kernel, lane_numbers, splat, store, total
-from orthoplex_index.space import COSINE, DOT, HAMMING
 
 MAX_LENGTH = 1e15  # so that sums of squared lengths stay finite in float32
 

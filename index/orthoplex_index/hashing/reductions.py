@@ -17,7 +17,7 @@ class Reduction:
         return int(self.matrix.shape[1])
 
 
-def cauchy_waves(rng: np.random.Generator, dim: int, size: int) -> Reduction:
+def cauchy_fourier_features(rng: np.random.Generator, dim: int, size: int) -> Reduction:
     """For manhattan. A Cauchy projection of a difference is Cauchy, scaled by its 1-norm.
 
     So points t apart, in the frame's unit, map to directions whose cosine is about exp(-t).

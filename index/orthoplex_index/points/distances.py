@@ -7,6 +7,7 @@ same order either way, so the two agree to the last bit.
 import numpy as np
 
 from orthoplex_index.points.vectors import Vectors, load_wide, row_handle, row_of, wide_zeros
+from orthoplex_index.schema.space import COSINE, DOT, EUCLIDEAN, HAMMING, MANHATTAN
 from orthoplex_index.simd import (
     LANES,
     Vector,
@@ -28,7 +29,6 @@ from orthoplex_index.simd import (
     reinterpret,
     total,
 )
-from orthoplex_index.space import COSINE, DOT, EUCLIDEAN, HAMMING, MANHATTAN
 
 Sums = tuple[Vector, Vector]  # of the metric's terms, and for cosine of the row's squares
 FourRows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]

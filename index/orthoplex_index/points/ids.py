@@ -6,7 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.simd import as_int, brief, get, inline, kernel, prefetch, put, with_room, zeros
+from orthoplex_index.simd import (
+    as_int,
+    get,
+    inline,
+    kernel,
+    kernel_with_gil,
+    prefetch,
+    put,
+    with_room,
+    zeros,
+)
 
 NO_ROW = -1
 _SEPARATOR = 0xFF  # never a byte of UTF-8
@@ -70,7 +80,7 @@ def _find(ids: IdList, slots: np.ndarray, seed: int, wanted: IdList, out: np.nda
         out[number] = slots[_slot_of(ids, slots, seed, wanted, number)]
 
 
-@brief
+@kernel_with_gil
 def _join(data: np.ndarray, bounds: np.ndarray, rows: np.ndarray, out: np.ndarray) -> int:
     """Write the ids of `rows` with separators; return the bytes that takes, even if too many."""
     size = 0

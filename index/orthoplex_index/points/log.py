@@ -12,8 +12,8 @@ from orthoplex_index.points.ids import IdList, IdTable, id_list, pack
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.vectors import Vectors
 from orthoplex_index.points.view import Points
+from orthoplex_index.schema.space import Space
 from orthoplex_index.simd import handle, with_room
-from orthoplex_index.space import Space
 from orthoplex_index.storage import rows as stored
 from orthoplex_index.storage.rows import Chunk
 from orthoplex_index.storage.store import Store, damaged

@@ -14,7 +14,7 @@ from orthoplex_index.metadata.fields import FieldIndex
 from orthoplex_index.points.ids import NO_ROW, IdList, IdTable
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.vectors import Vectors, copy_rows
-from orthoplex_index.space import Space
+from orthoplex_index.schema.space import Space
 from orthoplex_index.storage.rows import read_documents
 from orthoplex_index.storage.store import Store
 

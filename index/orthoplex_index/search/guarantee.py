@@ -16,8 +16,8 @@ from scipy.special import betaincinv
 from orthoplex_index.hashing import collisions
 from orthoplex_index.hashing.frame import MAX_LENGTH, Frame
 from orthoplex_index.hashing.polytopes import Hash
+from orthoplex_index.schema.space import COSINE, HAMMING, MANHATTAN
 from orthoplex_index.simd import untiled
-from orthoplex_index.space import COSINE, HAMMING, MANHATTAN
 from orthoplex_index.tables.segment import Segment
 
 MIN_TRIALS, MAX_TRIALS = 1 << 12, 1 << 18
@@ -28,7 +28,7 @@ _ROUNDING = 2.0**-23
 _TRIALS_A_STEP = 4096
 
 
-class Assurance(NamedTuple):
+class ProbeThreshold(NamedTuple):
     threshold: float
     failure_bound: float
 
@@ -55,7 +55,7 @@ class Guarantee:
         self._size = int(hash.rotation.shape[1])
         self._samples_bits = frame.metric == HAMMING and hash.signs_only
         self._simulated = lru_cache(64)(self._simulate)
-        self.assurance = lru_cache(1024)(self._assurance)
+        self.threshold_for = lru_cache(1024)(self._threshold_for)
 
     @cached_property
     def _stretch(self) -> float:
@@ -95,8 +95,8 @@ class Guarantee:
     def _pairs(self) -> Callable[[np.random.Generator, int, int, float], collisions.Pairs]:
         if self._samples_bits:
             return partial(collisions.pairs_of_bits, dim=len(self._frame.centre))
-        is_waves = self._frame.metric == MANHATTAN
-        return collisions.pairs_of_waves if is_waves else collisions.pairs_at_angle
+        is_fourier = self._frame.metric == MANHATTAN
+        return collisions.pairs_of_fourier_features if is_fourier else collisions.pairs_at_angle
 
     def _simulate(self, separation: float, trials: int) -> np.ndarray:
         """The thresholds that would just find each trial's point, lowest first."""
@@ -109,7 +109,9 @@ class Guarantee:
             np.concatenate([collisions.finding_thresholds(self._hash, each) for each in steps])
         )
 
-    def _assurance(self, separation: float, failure_probability: float) -> Assurance | None:
+    def _threshold_for(
+        self, separation: float, failure_probability: float
+    ) -> ProbeThreshold | None:
         """None if no threshold can be shown to be good enough."""
         wanted = min(_MISSES_WANTED / max(failure_probability, 1e-12), MAX_TRIALS)
         trials = max(MIN_TRIALS, 1 << math.ceil(math.log2(wanted)))
@@ -119,4 +121,4 @@ class Guarantee:
         if (allowed := int(np.count_nonzero(bounds <= failure_probability))) == 0:
             return None
         threshold = float(self._simulated(separation, trials)[allowed - 1]) - 1e-3  # for rounding
-        return Assurance(threshold, float(bounds[allowed - 1])) if threshold > 0 else None
+        return ProbeThreshold(threshold, float(bounds[allowed - 1])) if threshold > 0 else None

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.points.view import Points
-from orthoplex_index.search.calibration import Calibration
-from orthoplex_index.search.knn import Searchable
+from orthoplex_index.search.knn.calibration import Calibration
+from orthoplex_index.search.knn.kernel import Searchable
 from orthoplex_index.search.model import Model
 from orthoplex_index.simd import with_room
-from orthoplex_index.tables.gather import directory
+from orthoplex_index.tables.fingerprints import no_twins, with_twins
+from orthoplex_index.tables.gather import segment_handles
 from orthoplex_index.tables.segment import Segment
-from orthoplex_index.tables.twins import no_twins, with_twins
 
 
 @dataclass(frozen=True)
@@ -39,41 +39,43 @@ class Index:
     calibration: Calibration
     records: tuple[np.ndarray, ...]  # sketches and fine codes; later versions fill in more of them
     sketched: int
-    segments: tuple[Segment, ...]  # oldest and largest first, covering the rows up to `tabled`
+    segments: tuple[Segment, ...]  # oldest and largest first, covering the rows up to `hashed_rows`
     twins: np.ndarray = field(default_factory=no_twins)  # made anew on opening, and not saved
     twinned: int = 0
 
     @property
-    def tabled(self) -> int:
+    def hashed_rows(self) -> int:
         return self.segments[-1].stop
 
     @property
     def nbytes(self) -> int:
         tables = sum(segment.nbytes for segment in self.segments) + self.twins.nbytes
         return (
-            self.model.nbytes + tables + sum(each[: self.sketched].nbytes for each in self.records)
+            self.model.nbytes
+            + tables
+            + sum(each[: self.sketched_rows].nbytes for each in self.records)
         )
 
     @cached_property
     def searchable(self) -> Searchable:
         model, (records, fine_records) = self.model, self.records
         sketchers = model.sketcher, model.fine_sketcher
-        segments = directory(self.segments)
+        segments = segment_handles(self.segments)
         return Searchable(
             model.frame, model.hash, *sketchers, records, fine_records, segments, self.twins
         )
 
     def detached(self) -> "Index":
         """A copy that can be extended with other rows than this one will be."""
-        records = tuple(each[: self.sketched] for each in self.records)
+        records = tuple(each[: self.sketched_rows] for each in self.records)
         return replace(self, records=records, twins=no_twins(), twinned=0)
 
-    def extended(self, points: Points, crew: Crew) -> "Index":
+    def extended(self, points: Points, executor: Executor) -> "Index":
         """With sketches of the rows that it lacks."""
-        if points.rows == self.sketched == self.twinned:
+        if points.rows == self.sketched_rows == self.twinned:
             return self
-        records = tuple(with_room(each, self.sketched, points.rows) for each in self.records)
-        self.model.sketch(points, self.sketched, records, crew)
+        records = tuple(with_room(each, self.sketched_rows, points.rows) for each in self.records)
+        self.model.sketch(points, self.sketched_rows, records, executor)
         twins = with_twins(self.twins, points.vectors, self.twinned, points.rows)
         return replace(
             self, records=records, sketched=points.rows, twins=twins, twinned=points.rows

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import Hash
 from orthoplex_index.points.view import Points
-from orthoplex_index.search.guarantee import Guarantee
-from orthoplex_index.search.steps import (
+from orthoplex_index.schema.space import DOT
+from orthoplex_index.search.batch_steps import (
     Centred,
     centred,
     fill_keys,
@@ -20,12 +20,12 @@ from orthoplex_index.search.steps import (
     rotated_of,
     tables_from_keys,
 )
+from orthoplex_index.search.guarantee import Guarantee
 from orthoplex_index.simd import zeros
 from orthoplex_index.sketches.records import Sketcher
-from orthoplex_index.space import DOT
 from orthoplex_index.tables.copies import demote_copies
+from orthoplex_index.tables.fingerprints import fingerprints
 from orthoplex_index.tables.segment import Segment
-from orthoplex_index.tables.twins import fingerprints
 
 _ROWS_A_STEP = 256
 _MAX_LEADERS = 1 << 16
@@ -49,7 +49,9 @@ class Model:
     def guarantee(self) -> Guarantee:
         return Guarantee(self.frame, self.hash, self.parameters["seed"])
 
-    def sketch(self, points: Points, start: int, records: Sequence[np.ndarray], crew: Crew) -> None:
+    def sketch(
+        self, points: Points, start: int, records: Sequence[np.ndarray], executor: Executor
+    ) -> None:
         """Fill the records of both sketchers for the rows from `start` on."""
 
         def work(low: int, high: int) -> None:
@@ -61,7 +63,7 @@ class Model:
 
         is_dot = self.frame.metric == DOT
         if self.sketcher.lines:
-            crew.split(points.rows - start, _ROWS_A_STEP, work)
+            executor.split(points.rows - start, _ROWS_A_STEP, work)
 
 
 def segment_of(
@@ -72,7 +74,7 @@ def segment_of(
     prints: np.ndarray,
     read: Callable[[int, int], Centred],
     is_dot: bool,
-    crew: Crew,
+    executor: Executor,
 ) -> Segment:
     """Tables over `rows`, of which `read(start, stop)` gives a part; `prints` tell copies apart."""
     keys = zeros((hash.tables, len(rows), spill), np.uint32)
@@ -85,18 +87,18 @@ def segment_of(
             weights[low:high] = vectors.lengths
         fill_keys(hash, rotated, weights[low:high], keys, low)
 
-    crew.split(len(rows), _ROWS_A_STEP, work)
+    executor.split(len(rows), _ROWS_A_STEP, work)
     copies = demote_copies(keys, rows, prints)
     leaders = (
         rows[np.argsort(-weights, kind="stable")[:_MAX_LEADERS]] if is_dot else rows[:0].copy()
     )
     limits = float(norms.min(initial=1e30)), float(norms.max(initial=0))
-    tables = tables_from_keys(hash, keys, rows, crew)
+    tables = tables_from_keys(hash, keys, rows, executor)
     return Segment(span.start, span.stop, *tables, leaders, *limits, *copies)
 
 
 def build_segment(
-    frame: Frame, hash: Hash, spill: int, points: Points, start: int, crew: Crew
+    frame: Frame, hash: Hash, spill: int, points: Points, start: int, executor: Executor
 ) -> Segment:
     """Tables over the live rows from `start` on. Merging segments is building one anew."""
     rows = points.alive.rows_from(start)
@@ -112,5 +114,5 @@ def build_segment(
         fingerprints(points.vectors, rows),
         read,
         frame.metric == DOT,
-        crew,
+        executor,
     )

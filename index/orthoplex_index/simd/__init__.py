@@ -23,10 +23,10 @@ from orthoplex_index.simd.arithmetic import (
 from orthoplex_index.simd.blocks import LOCAL_SIZE, block, handle, local_block
 from orthoplex_index.simd.cache import cache_folder, sources_digest
 from orthoplex_index.simd.compile import (
-    Typed,
-    brief,
+    FixedSignature,
     inline,
     kernel,
+    kernel_with_gil,
     macro,
 )
 from orthoplex_index.simd.matrix import (
@@ -72,7 +72,7 @@ __all__ = [
     "LANES",
     "LOCAL_SIZE",
     "TILE",
-    "Typed",
+    "FixedSignature",
     "Vector",
     "absolute",
     "add_square",
@@ -82,7 +82,7 @@ __all__ = [
     "append_values",
     "as_int",
     "block",
-    "brief",
+    "kernel_with_gil",
     "byte_products",
     "cache_folder",
     "convert",

@@ -35,7 +35,7 @@ def kernel(function: Function) -> Function:
     return _compiled(function, nogil=True, cache=True)
 
 
-def brief(function: Function) -> Function:
+def kernel_with_gil(function: Function) -> Function:
     """A kernel that keeps the GIL: handing it to another thread would take longer than the work."""
     return _compiled(function, cache=True)
 
@@ -50,7 +50,7 @@ def macro(function: Function) -> Function:
     return _compiled(function, inline="always")
 
 
-class Typed:
+class FixedSignature:
     """Calls a kernel that only ever gets one set of argument types, without checking them anew.
 
     For nested tuples of arrays, numba's check takes longer than a search. A wrong type here is

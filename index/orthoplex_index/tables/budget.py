@@ -23,7 +23,7 @@ from orthoplex_index.simd import (
     store,
     total,
 )
-from orthoplex_index.tables.gather import Reading, slot_position
+from orthoplex_index.tables.gather import GatherOptions, slot_position
 
 _BISECTIONS = 8
 
@@ -38,7 +38,11 @@ def _entries_up_to(buffers: ProbeBuffers, count: int, limit: np.float32) -> np.f
 
 @kernel
 def keep_within_budget(
-    segments: np.ndarray, buffers: ProbeBuffers, count: int, reading: Reading, threshold: np.float32
+    segments: np.ndarray,
+    buffers: ProbeBuffers,
+    count: int,
+    reading: GatherOptions,
+    threshold: np.float32,
 ) -> int:
     """Move the probes that stay to the front, and count them. The first segment stands for all."""
     if not reading.budget:

@@ -9,7 +9,7 @@ import numpy as np
 from orthoplex_index.hashing.placement import RANK_BITS
 from orthoplex_index.points.selection import is_selected
 from orthoplex_index.simd import block, get, kernel, put
-from orthoplex_index.tables.gather import GatherBuffers, Reading, was_gathered
+from orthoplex_index.tables.gather import GatherBuffers, GatherOptions, was_gathered
 from orthoplex_index.tables.segment import Segment
 
 _MANY = 5  # copies; fewer are left as they are
@@ -44,7 +44,7 @@ def heads_of(segment: Segment, rows: np.ndarray) -> np.ndarray:
 @kernel
 def add_copies(
     segments: np.ndarray,
-    reading: Reading,
+    reading: GatherOptions,
     buffers: GatherBuffers,
     bitmap: np.ndarray,
     wanted: int,

@@ -46,7 +46,7 @@ _FLOORS = np.arange(256)[:, None]
 _NEXT_TALLY = (np.clip(np.arange(256), _FLOORS, _FLOORS + MAX_VOTES) + 1).astype(np.uint8)
 
 
-class Reading(NamedTuple):
+class GatherOptions(NamedTuple):
     """How the probed buckets are read."""
 
     prefix: int  # the most entries taken from a bucket
@@ -71,7 +71,7 @@ def gather_buffers(rows: int) -> GatherBuffers:
     )
 
 
-def directory(segments: Sequence[Segment]) -> np.ndarray:
+def segment_handles(segments: Sequence[Segment]) -> np.ndarray:
     """The segments in a form that kernels take. The caller keeps them alive."""
     described = [
         (
@@ -164,7 +164,7 @@ def slot_position(probe: int, slots: int) -> int:
 def _gather_segment(
     segment: np.ndarray,
     probes: np.ndarray,
-    reading: Reading,
+    reading: GatherOptions,
     buffers: GatherBuffers,
     out: np.ndarray,
     count: int,
@@ -198,7 +198,7 @@ def _gather_segment(
 def gather_rows(
     segments: np.ndarray,
     probes: np.ndarray,
-    reading: Reading,
+    reading: GatherOptions,
     buffers: GatherBuffers,
     out: np.ndarray,
 ) -> tuple[int, int]:
@@ -217,6 +217,6 @@ def gather_rows(
 
 
 @inline
-def was_gathered(buffers: GatherBuffers, reading: Reading, row: int) -> bool:
+def was_gathered(buffers: GatherBuffers, reading: GatherOptions, row: int) -> bool:
     """Whether the last `gather_rows` listed the row."""
     return get(buffers.tallies, row) >= buffers.tallies[-1] + reading.votes

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.metadata.documents import to_json
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.results import AuditedRecall
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.planner import MAX_BOOST, Planner, Request
-from orthoplex_index.search.runners import scan_exactly
+from orthoplex_index.search.knn.planner import MAX_BOOST, Planner, Request
+from orthoplex_index.search.knn.runner import scan_exactly
 
 WINDOW = 512  # audited queries that are remembered
 _WAITING = 256
@@ -63,7 +63,7 @@ def _excess(audited: Iterable[Audited]) -> tuple[float, float]:
 
 
 def _rerun(
-    audited: Iterable[Audited], points: Points, index: Index, boost: float, crew: Crew
+    audited: Iterable[Audited], points: Points, index: Index, boost: float, executor: Executor
 ) -> list[Audited]:
     """Those whose exact answers still hold, in order, with what they miss at that boost."""
     store, changes = _version(points)
@@ -78,7 +78,7 @@ def _rerun(
         selection = kind.select(points)
         request = kind.request._replace(k=min(kind.request.k, selection.count), boost=boost)
         queries = np.array([kept[at].query for at in places])
-        found = Planner(points, index, selection, request).run(queries, crew)
+        found = Planner(points, index, selection, request).run(queries, executor)
         for at, distances in zip(places, found.distances, strict=True):
             missed = np.count_nonzero(distances > kept[at].kth) / kind.request.k
             kept[at] = replace(kept[at], missed=missed)
@@ -128,7 +128,7 @@ class Auditor:
             and self._credit > (0 if len(self._waiting) >= _ENOUGH else _BURST_SECONDS / 2)
         )
 
-    def audit(self, points: Points, index: Index | None, crew: Crew) -> None:
+    def audit(self, points: Points, index: Index | None, executor: Executor) -> None:
         """One round, on one thread."""
         started = time.thread_time()
         size = min(
@@ -140,17 +140,19 @@ class Auditor:
             if index.fit.name != self._fit:
                 self._fit, self._audited = (
                     index.fit.name,
-                    _rerun(self._audited, points, index, self.boost, crew),
+                    _rerun(self._audited, points, index, self.boost, executor),
                 )
-            new = _rerun(self._answer_exactly(taken, points, crew), points, index, self.boost, crew)
+            new = _rerun(
+                self._answer_exactly(taken, points, executor), points, index, self.boost, executor
+            )
             self._audited = (self._audited + new)[-WINDOW:]
             if new:
-                self._adjust(points, index, crew)
+                self._adjust(points, index, executor)
         self._last_round = time.monotonic()
         self._credit -= time.thread_time() - started
 
     def _answer_exactly(
-        self, taken: list[tuple[Kind, np.ndarray]], points: Points, crew: Crew
+        self, taken: list[tuple[Kind, np.ndarray]], points: Points, executor: Executor
     ) -> list[Audited]:
         seen = {(each.kind, each.query.tobytes()) for each in self._audited}
         by_kind = defaultdict(list)
@@ -161,16 +163,16 @@ class Auditor:
         answered = []
         for kind, queries in by_kind.items():
             if (selection := kind.select(points)).count >= kind.request.k:
-                found = scan_exactly(points, selection, np.array(queries), kind.request.k, crew)
+                found = scan_exactly(points, selection, np.array(queries), kind.request.k, executor)
                 pairs = zip(queries, found.distances[:, -1].tolist(), strict=True)
                 answered += [Audited(kind, query, kth, _version(points)) for query, kth in pairs]
         return answered
 
-    def _adjust(self, points: Points, index: Index, crew: Crew) -> None:
+    def _adjust(self, points: Points, index: Index, executor: Executor) -> None:
         """The remembered queries show at once what another effort would deliver."""
 
         def tried(boost: float) -> list[Audited]:
-            return _rerun(self._audited, points, index, boost, crew)
+            return _rerun(self._audited, points, index, boost, executor)
 
         if len(self._audited) < _ENOUGH:
             return

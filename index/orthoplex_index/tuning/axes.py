@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthoplex_index.hashing.frame import Frame
-from orthoplex_index.search.steps import centred
+from orthoplex_index.schema.space import DOT, Space
+from orthoplex_index.search.batch_steps import centred
 from orthoplex_index.simd import aligned
-from orthoplex_index.space import DOT, Space
 
 _DENSE_UP_TO = 1024  # dimensions, for a full eigendecomposition
 _OUTLIER = 20.0  # times the median distance from the centre

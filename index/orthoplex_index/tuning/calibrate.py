@@ -4,15 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
-from orthoplex_index.search.calibration import MARGIN_RANKS, MARGINS, RANKS, Calibration, Strategy
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.knn import RERANKED
-from orthoplex_index.search.runners import IndexSearch
-from orthoplex_index.tuning.examples import DEEP_EXAMPLES, Examples
-from orthoplex_index.tuning.ladder import RUNGS, Ladder
+from orthoplex_index.search.knn.calibration import (
+    MARGIN_RANKS,
+    MARGINS,
+    RANKS,
+    Calibration,
+    Strategy,
+)
+from orthoplex_index.search.knn.kernel import RERANKED
+from orthoplex_index.search.knn.runner import IndexSearch
+from orthoplex_index.tuning.probe_sweep import PROBE_COUNTS, ProbeSweep
+from orthoplex_index.tuning.sample_queries import DEEP_EXAMPLES, SampleQueries
 
 _STANDARD_ERRORS = 1.8  # on each of the two stages
 _BUDGET = 2.2e7  # cost, for one measurement on a collection of up to 200,000 points
@@ -36,14 +42,18 @@ def table_ceiling(count: int, rates: costs.Rates) -> float:
 
 
 def calibrate_tables(
-    ladder: Ladder, strategy: Strategy, examples: Examples, points: Points, rates: costs.Rates
+    sweep: ProbeSweep,
+    strategy: Strategy,
+    examples: SampleQueries,
+    points: Points,
+    rates: costs.Rates,
 ) -> Calibration:
     """The rerank's figures are left blank, as if it never missed."""
     ranks = [rank for rank in RANKS if examples.known_to(rank)]
     rungs, rung_costs, misses = [], [1.0], []
-    for probes in RUNGS:
+    for probes in PROBE_COUNTS:
         queries = _affordable(1.4 * rung_costs[-1], points.count)
-        rung = ladder.measure(strategy, probes, rates.gathered, queries, ranks[-1])
+        rung = sweep.measure(strategy, probes, rates.gathered, queries, ranks[-1])
         rungs.append(probes)
         rung_costs.append(max(rung.cost, rung_costs[-1]))
         missed = [1 - rung.found[: examples.known_to(k), :k].mean(axis=1) for k in ranks]
@@ -53,7 +63,7 @@ def calibrate_tables(
     blank = np.ones((len(MARGINS), 1))
     return Calibration(
         strategy,
-        ladder.curve,
+        sweep.curve,
         rungs,
         rung_costs[1:],
         np.minimum.accumulate(misses).tolist(),  # more probes find all that fewer do
@@ -64,7 +74,12 @@ def calibrate_tables(
 
 
 def _rerank_curve(
-    index: Index, ladder: Ladder, examples: Examples, points: Points, k: int, crew: Crew
+    index: Index,
+    sweep: ProbeSweep,
+    examples: SampleQueries,
+    points: Points,
+    k: int,
+    executor: Executor,
 ) -> list[tuple[float, float]]:
     """(miss bound, rows judged for each hit) at each margin, on realistic candidates."""
     calibration, rates = index.calibration, costs.sketch_rates(index.model.sketcher.lines)
@@ -74,13 +89,13 @@ def _rerank_curve(
     size = min(examples.known_to(k), _affordable(cost, points.count), _ENOUGH_HITS // k)
     gathered = np.ones(size)
     if plan.probes:
-        gathered = ladder.measure(calibration.strategy, plan.probes, 0, size, k).found.mean(axis=1)
+        gathered = sweep.measure(calibration.strategy, plan.probes, 0, size, k).found.mean(axis=1)
 
     curve: list[tuple[float, float]] = []
     for margin in MARGINS:
         effort = plan.effort._replace(margin=margin)
         search = IndexSearch(effort, points, index, examples.selection, k)
-        found = search.run(examples.queries[:size], crew, examples.rows)
+        found = search.run(examples.queries[:size], executor, examples.rows)
         reached = (found.distances <= examples.distances[:size, k - 1 : k]).mean(axis=1)
         missed = np.maximum(gathered[:size] - reached, 0)
         depth = float(found.outcomes[:, RERANKED].mean())
@@ -90,17 +105,17 @@ def _rerank_curve(
         size = min(
             size, _affordable(cost + 2 * costs.judging(depth, points.space.width), points.count)
         )
-        crew.check()
+        executor.check()
     while len(curve) < len(MARGINS):  # no miss is left to see, and errors' tails fall quickly
         curve.append((curve[-1][0] / 2, 1.5 * curve[-1][1]))
     return curve
 
 
 def calibrate_rerank(
-    index: Index, ladder: Ladder, examples: Examples, points: Points, crew: Crew
+    index: Index, sweep: ProbeSweep, examples: SampleQueries, points: Points, executor: Executor
 ) -> Calibration:
     ranks = [k for k in MARGIN_RANKS if examples.known_to(k)]
-    curves = np.array([_rerank_curve(index, ladder, examples, points, k, crew) for k in ranks])
+    curves = np.array([_rerank_curve(index, sweep, examples, points, k, executor) for k in ranks])
     misses, depths = curves.transpose(2, 1, 0)  # each (margins, ranks)
     return replace(
         index.calibration,

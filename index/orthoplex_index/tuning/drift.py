@@ -11,8 +11,8 @@ from orthoplex_index.hashing.collisions import nearest_vertices
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import Hash
 from orthoplex_index.points.view import Points
+from orthoplex_index.search.batch_steps import centred, rotated_of
 from orthoplex_index.search.model import Model
-from orthoplex_index.search.steps import centred, rotated_of
 
 LARGE_DRIFT = 0.3
 _MIN_SAMPLE = 32

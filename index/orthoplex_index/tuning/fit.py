@@ -6,26 +6,26 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.families import FAMILIES, Shape, draw_hash
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import MAX_SIZE
-from orthoplex_index.hashing.reductions import cauchy_waves, shuffled_bits
+from orthoplex_index.hashing.reductions import cauchy_fourier_features, shuffled_bits
 from orthoplex_index.points.view import Points
+from orthoplex_index.schema.settings import SKETCHED_METRICS, IndexSettings
+from orthoplex_index.schema.space import HAMMING
 from orthoplex_index.search import costs
+from orthoplex_index.search.batch_steps import centred, rotated_of
 from orthoplex_index.search.index import Fit, Index
 from orthoplex_index.search.model import Model, build_segment
-from orthoplex_index.search.steps import centred, rotated_of
-from orthoplex_index.settings import SKETCHED_METRICS, IndexSettings
 from orthoplex_index.simd import aligned
 from orthoplex_index.sketches.records import NO_SKETCHER, make_fine_sketcher, no_records
-from orthoplex_index.space import HAMMING
 from orthoplex_index.tuning.axes import fit_axes, fit_frame
 from orthoplex_index.tuning.calibrate import calibrate_rerank, calibrate_tables, table_ceiling
 from orthoplex_index.tuning.drift import cell_counts
-from orthoplex_index.tuning.examples import draw_examples
-from orthoplex_index.tuning.ladder import Ladder
+from orthoplex_index.tuning.probe_sweep import ProbeSweep
 from orthoplex_index.tuning.reduction_choice import choose_axes
+from orthoplex_index.tuning.sample_queries import draw_sample_queries
 from orthoplex_index.tuning.sampling import distinct_rows
 from orthoplex_index.tuning.sketch_choice import MAX_CHOSEN_DIM, SketchTrial, choose_sketcher
 from orthoplex_index.tuning.table_choice import choose_shape, choose_strategy
@@ -33,10 +33,10 @@ from orthoplex_index.tuning.table_choice import choose_shape, choose_strategy
 MIN_POINTS = 64  # fewer say nothing about their own distribution
 DEFAULT_FAMILY = "hadamard"
 _SAMPLE = 8192
-_WAVES = 256
+_FOURIER_FEATURES = 256
 
 
-def fit_index(points: Points, given: IndexSettings, crew: Crew) -> Index:
+def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index:
     started = time.monotonic()
     seed = secrets.randbits(53) if given.seed is None else given.seed
     # The hash has a stream of its own, so that it is independent of every choice made here.
@@ -46,26 +46,32 @@ def fit_index(points: Points, given: IndexSettings, crew: Crew) -> Index:
 
     size = min(_SAMPLE, points.count, (1 << 25) // space.dim)
     sample = points.read_vectors(distinct_rows(points, size, rng))
-    frame, examples, axes = fit_frame(space, sample), draw_examples(points, rng, crew), None
+    frame, examples, axes = (
+        fit_frame(space, sample),
+        draw_sample_queries(points, rng, executor),
+        None,
+    )
     if samples_bits:
         frame = Frame(aligned(np.full(space.dim, 0.5), np.float32), 1.0, HAMMING)
         reduction = shuffled_bits(hash_rng, space.dim, given.reduced_dim or MAX_SIZE)
     elif space.metric == "manhattan":
-        reduction = cauchy_waves(hash_rng, space.dim, given.reduced_dim or _WAVES)
+        reduction = cauchy_fourier_features(
+            hash_rng, space.dim, given.reduced_dim or _FOURIER_FEATURES
+        )
     else:
         axes = fit_axes(frame, sample, max(MAX_SIZE, given.sketch_dim or MAX_CHOSEN_DIM), rng)
-        reduction = choose_axes(points, frame, axes, examples, given.reduced_dim, rng, crew)
+        reduction = choose_axes(points, frame, axes, examples, given.reduced_dim, rng, executor)
 
     tables = choose_shape(points.count, space.width, given)
     shape = Shape(reduction.size, tables.tables, tables.polytope_dim, samples_bits)
     hash = draw_hash(FAMILIES[family], reduction, shape, hash_rng)
-    segment = build_segment(frame, hash, tables.spill, points, 0, crew)
+    segment = build_segment(frame, hash, tables.spill, points, 0, executor)
 
     rotated, _ = rotated_of(hash, centred(frame, examples.queries, are_queries=True))
-    ladder = Ladder(hash, segment, rotated, examples.neighbours, crew)
+    sweep = ProbeSweep(hash, segment, rotated, examples.neighbours, executor)
     rates = costs.rates(int(space.metric in SKETCHED_METRICS), space.width)
     ceiling = table_ceiling(points.count, rates)
-    strategy, candidates = choose_strategy(ladder, rates.gathered, ceiling, space.metric == "dot")
+    strategy, candidates = choose_strategy(sweep, rates.gathered, ceiling, space.metric == "dot")
     sketcher, fine_sketcher, sketch_dim = NO_SKETCHER, NO_SKETCHER, None
     if axes is not None and space.metric in SKETCHED_METRICS:
         if space.width >= costs.FINE_FROM:
@@ -86,11 +92,13 @@ def fit_index(points: Points, given: IndexSettings, crew: Crew) -> Index:
     index = Index(
         Fit(secrets.token_hex(8), given.model_dump(), points.rows, points.count, 0.0),
         Model(frame, hash, sketcher, fine_sketcher, cell_counts(frame, hash, sample), parameters),
-        calibrate_tables(ladder, strategy, examples, points, rates),
+        calibrate_tables(sweep, strategy, examples, points, rates),
         (no_records(sketcher), no_records(fine_sketcher)),
         0,
         (segment,),
-    ).extended(points, crew)
+    ).extended(points, executor)
     if sketcher.lines:
-        index = replace(index, calibration=calibrate_rerank(index, ladder, examples, points, crew))
+        index = replace(
+            index, calibration=calibrate_rerank(index, sweep, examples, points, executor)
+        )
     return replace(index, fit=replace(index.fit, seconds=time.monotonic() - started))

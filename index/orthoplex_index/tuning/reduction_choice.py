@@ -4,21 +4,21 @@ from functools import cache, partial
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.families import Shape, draw_hash, hadamard
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import MAX_SIZE
 from orthoplex_index.hashing.reductions import Reduction
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
-from orthoplex_index.search.calibration import Strategy
+from orthoplex_index.search.batch_steps import Centred, centred, projected, rotated_of
+from orthoplex_index.search.knn.calibration import Strategy
 from orthoplex_index.search.model import segment_of
-from orthoplex_index.search.steps import Centred, centred, projected, rotated_of
 from orthoplex_index.simd import tiled_units
-from orthoplex_index.tables.twins import fingerprints
+from orthoplex_index.tables.fingerprints import fingerprints
 from orthoplex_index.tuning.axes import Axes
-from orthoplex_index.tuning.examples import Examples
-from orthoplex_index.tuning.ladder import TRIAL_QUERIES, Ladder
+from orthoplex_index.tuning.probe_sweep import TRIAL_QUERIES, ProbeSweep
+from orthoplex_index.tuning.sample_queries import SampleQueries
 from orthoplex_index.tuning.table_choice import TRIAL_RECALL, descend, polytope_dim_for
 
 _REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
@@ -38,16 +38,16 @@ class _Trial:
         points: Points,
         frame: Frame,
         axes: Axes,
-        examples: Examples,
+        examples: SampleQueries,
         rng: np.random.Generator,
-        crew: Crew,
+        executor: Executor,
     ) -> None:
         neighbours = examples.neighbours[:TRIAL_QUERIES, :10]
         size = min(max(points.count // 8, 2000), 40_000, points.count)
         rows = np.union1d(neighbours, rng.choice(points.alive.rows, size, replace=False))
         self._neighbours = np.searchsorted(rows, neighbours).astype(np.int32)
         self._prints = fingerprints(points.vectors, rows)
-        self._axes, self._crew, self._seed = axes, crew, rng.integers(2**63)
+        self._axes, self._executor, self._seed = axes, executor, rng.integers(2**63)
         self._is_dot = points.space.metric == "dot"
         basis = tiled_units(axes.basis[:, :MAX_SIZE])
 
@@ -73,13 +73,20 @@ class _Trial:
             hadamard, Reduction(np.diag(scales)), shape, np.random.default_rng(self._seed)
         )
         segment = segment_of(
-            hash, _SPILL, range(len(rows)), rows, self._prints, self._read, self._is_dot, self._crew
+            hash,
+            _SPILL,
+            range(len(rows)),
+            rows,
+            self._prints,
+            self._read,
+            self._is_dot,
+            self._executor,
         )
-        ladder = Ladder(
-            hash, segment, rotated_of(hash, self._queries)[0], self._neighbours, self._crew
+        sweep = ProbeSweep(
+            hash, segment, rotated_of(hash, self._queries)[0], self._neighbours, self._executor
         )
         rates = costs.sketch_rates(1)
-        cost, _ = ladder.cost_of(TRIAL_RECALL, _STRATEGY, rates.gathered, rates.scanned * len(rows))
+        cost, _ = sweep.cost_of(TRIAL_RECALL, _STRATEGY, rates.gathered, rates.scanned * len(rows))
         return cost * min(reduced_dim, _MANY_AXES) ** -_FEWER_AXES_PENALTY
 
 
@@ -87,17 +94,17 @@ def choose_axes(
     points: Points,
     frame: Frame,
     axes: Axes,
-    examples: Examples,
+    examples: SampleQueries,
     given: int | None,
     rng: np.random.Generator,
-    crew: Crew,
+    executor: Executor,
 ) -> Reduction:
     """Principal axes, perhaps partly whitened. Asking for all gives a rotation, as suits `near`."""
     most = min(given or MAX_SIZE, points.space.dim)
     if axes.is_flat or (given is not None and given >= points.space.dim):
         return Reduction(axes.basis[:, :most])
     dims = [dim for dim in _REDUCED_DIMS if dim < 0.9 * most and not given] + [most]
-    cost = cache(_Trial(points, frame, axes, examples, rng, crew).cost)
+    cost = cache(_Trial(points, frame, axes, examples, rng, executor).cost)
     holding_most = int(np.searchsorted(np.cumsum(axes.variances), 0.8 * axes.variances.sum()))
     guess = min(int(np.searchsorted(dims, min(holding_most, _MANY_AXES))), len(dims) - 1)
 

@@ -5,15 +5,15 @@ import numpy as np
 from orthoplex_index.hashing.families import isometry
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.points.view import Points
+from orthoplex_index.schema.settings import IndexSettings
 from orthoplex_index.search import costs
-from orthoplex_index.search.steps import centred, fill_records, projected
-from orthoplex_index.settings import IndexSettings
+from orthoplex_index.search.batch_steps import centred, fill_records, projected
 from orthoplex_index.simd import LANES, zeros
 from orthoplex_index.sketches.estimates import estimate, prepare_query
 from orthoplex_index.sketches.quantizers import SKETCH_BITS
 from orthoplex_index.sketches.records import Sketcher, capacity, make_sketcher, no_records
 from orthoplex_index.tuning.axes import Axes
-from orthoplex_index.tuning.examples import Examples
+from orthoplex_index.tuning.sample_queries import SampleQueries
 
 MAX_CHOSEN_DIM = 1024
 _QUERIES = 48
@@ -24,7 +24,7 @@ _REACH = 3.0  # errors; wider than a search goes, as strangers err more than the
 class SketchTrial:
     """Predicts the rerank's depth from a sketch's errors on near neighbours."""
 
-    def __init__(self, points: Points, frame: Frame, examples: Examples) -> None:
+    def __init__(self, points: Points, frame: Frame, examples: SampleQueries) -> None:
         self._space = points.space
         self._is_dot = points.space.metric == "dot"
         neighbours = examples.neighbours[:_QUERIES, :_NEIGHBOURS]

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from orthoplex_index.search.calibration import Strategy
-from orthoplex_index.settings import IndexSettings
+from orthoplex_index.schema.settings import IndexSettings
+from orthoplex_index.search.knn.calibration import Strategy
 from orthoplex_index.tables.gather import WHOLE_BUCKET
-from orthoplex_index.tuning.ladder import Ladder
+from orthoplex_index.tuning.probe_sweep import ProbeSweep
 
 Option = TypeVar("Option")
 
@@ -47,7 +47,7 @@ def descend(cost: Callable[[Option], float], options: Sequence[Option], at: int)
 
 
 def choose_strategy(
-    ladder: Ladder, candidate_cost: float, ceiling: float, is_dot: bool
+    sweep: ProbeSweep, candidate_cost: float, ceiling: float, is_dot: bool
 ) -> tuple[Strategy, float]:
     """The cheapest way to read the tables, and the candidates that it gives."""
     tried: dict[Strategy, tuple[float, float]] = {}
@@ -55,7 +55,7 @@ def choose_strategy(
     def cost(strategy: Strategy) -> float:
         if strategy not in tried:
             best = min([ceiling, *(each for each, _ in tried.values())])
-            tried[strategy] = ladder.cost_of(TRIAL_RECALL, strategy, candidate_cost, best)
+            tried[strategy] = sweep.cost_of(TRIAL_RECALL, strategy, candidate_cost, best)
         return tried[strategy][0]
 
     leaders = min(_LEADERS, key=lambda each: cost(Strategy(36, 1, each))) if is_dot else 0

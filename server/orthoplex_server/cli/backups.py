@@ -12,7 +12,7 @@ from orthoplex_server.cli.common import AsJson, Connection, Name, command, fail,
 from orthoplex_server.cli.serve import DEFAULT_DATA, Data
 
 if TYPE_CHECKING:
-    from orthoplex_index.salvage import Salvage
+    from orthoplex_index.maintenance.salvage import Salvage
 
 _SHOWN_IDS = 10
 
@@ -88,7 +88,7 @@ def verify(
     ] = None,
 ) -> None:
     """Check every page and checksum of a data folder. Its server must be stopped."""
-    from orthoplex_index.verification import verify_folder
+    from orthoplex_index.maintenance.verification import verify_folder
 
     verdicts = list(verify_folder(folder or data, output if salvage else None, metric))
     if as_json:

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import Any
 
 from orthoplex_index import NotFoundError
-from orthoplex_index.arguments import collection_name
-from orthoplex_index.settings import CollectionSettings
-from orthoplex_index.space import Space
+from orthoplex_index.schema.arguments import collection_name
+from orthoplex_index.schema.settings import CollectionSettings
+from orthoplex_index.schema.space import Space
 from orthoplex_server.cluster.broker import Broker, UncertainSwapError
 
 

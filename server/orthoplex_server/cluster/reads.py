@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from orthoplex_index import InvalidRequestError, NotFoundError, Point, arguments
-from orthoplex_index.clustering import cluster_points
+from orthoplex_index import InvalidRequestError, NotFoundError, Point
+from orthoplex_index.analysis.clustering import cluster_points
 from orthoplex_index.errors import shown
+from orthoplex_index.schema import arguments
 from orthoplex_server import operations as ops
 from orthoplex_server.cluster.catalog import Entry
 from orthoplex_server.cluster.shards import Shards, together

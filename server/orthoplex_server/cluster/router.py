@@ -10,11 +10,11 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from orthoplex_index import OrthoplexError, UnavailableError
-from orthoplex_index.backups import read_archive
 from orthoplex_index.errors import name_taken
+from orthoplex_index.maintenance.backups import read_archive
 from orthoplex_index.metadata import documents
-from orthoplex_index.settings import CollectionSettings, check_same, reconfigured
-from orthoplex_index.space import Space
+from orthoplex_index.schema.settings import CollectionSettings, check_same, reconfigured
+from orthoplex_index.schema.space import Space
 from orthoplex_index.storage.archive import Batch, Framer
 from orthoplex_server import operations as ops
 from orthoplex_server import problems

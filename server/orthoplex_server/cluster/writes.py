@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from orthoplex_index import arguments
 from orthoplex_index.metadata import documents, filters
+from orthoplex_index.schema import arguments
 from orthoplex_index.storage.archive import Batch
 from orthoplex_server.cluster.catalog import Entry
 from orthoplex_server.cluster.shards import Shards, together

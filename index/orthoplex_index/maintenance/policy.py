@@ -1,4 +1,4 @@
-"""Which upkeep a collection needs next."""
+"""Which maintenance a collection needs next."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -24,7 +24,7 @@ _MERGE_RATIO = 3
 class Job(Enum):
     COMPACT = "compact"  # copy the live rows to a new file, and fit
     FIT = "fit"
-    TABLE = "table"  # put the tail into a segment, with the smaller ones before it
+    BUILD_SEGMENT = "segment"  # put the tail into a segment, with the smaller ones before it
 
 
 def wastes_space(points: Points) -> bool:
@@ -53,7 +53,7 @@ def next_job(
     if wants_index(points, index):
         if index is None or settings != index.fit.settings:
             return Job.FIT
-        changes, tail = index.fit.changes(points) / index.fit.count, points.rows - index.tabled
+        changes, tail = index.fit.changes(points) / index.fit.count, points.rows - index.hashed_rows
         is_rested = is_idle or since_fit >= _REST_A_FIT * index.fit.seconds
         if changes >= 1 or (changes >= _STALE_SHARE and is_rested):
             return Job.FIT
@@ -61,7 +61,7 @@ def next_job(
             # Drifted rows would crowd a few buckets, so they stay in the tail until a new fit.
             new = points.rows - index.fit.rows
             if new < _DRIFTED_SHARE * index.fit.count or drift_from(index.fit.rows) < LARGE_DRIFT:
-                return Job.TABLE
+                return Job.BUILD_SEGMENT
             return Job.FIT if is_rested else None
     return Job.COMPACT if idle >= settled_after(index) and wastes_space(points) else None
 
@@ -75,7 +75,7 @@ def is_fresh(points: Points, index: Index | None, settings: dict[str, Any]) -> b
     return index is not None and not index.fit.changes(points) and settings == index.fit.settings
 
 
-def thorough_job(points: Points, index: Index | None, settings: dict[str, Any]) -> Job | None:
+def optimize_job(points: Points, index: Index | None, settings: dict[str, Any]) -> Job | None:
     """What `optimize` has to do."""
     if points.rows > points.count or wastes_space(points):
         return Job.COMPACT
@@ -84,7 +84,7 @@ def thorough_job(points: Points, index: Index | None, settings: dict[str, Any]) 
 
 def merged_from(index: Index, rows: int) -> int:
     """How many segments stay as they are when the tail, up to `rows`, goes into tables."""
-    kept, start = len(index.segments), index.tabled
+    kept, start = len(index.segments), index.hashed_rows
     while kept and start - index.segments[kept - 1].start <= _MERGE_RATIO * (rows - start):
         kept -= 1
         start = index.segments[kept].start

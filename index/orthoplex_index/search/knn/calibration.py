@@ -8,8 +8,8 @@ import numpy as np
 
 from orthoplex_index.hashing.probing import MAX_PROBES
 from orthoplex_index.search import costs
-from orthoplex_index.search.knn import Effort
-from orthoplex_index.tables.gather import WHOLE_BUCKET, Reading
+from orthoplex_index.search.knn.kernel import Effort
+from orthoplex_index.tables.gather import WHOLE_BUCKET, GatherOptions
 
 RANKS = (1, 3, 10, 30, 100, 300, 1000)  # the values of k at which the tables are measured
 MARGIN_RANKS = (1, 10, 100)  # and the rerank
@@ -17,7 +17,7 @@ MARGINS = (0.0, 0.75, 1.5, 2.25, 3.0, 4.2, 6.0, 9.0, 14.0, 24.0)
 TYPICAL_PROBES = 128
 _PREFIX_GROWTH = 0.3
 _FINE_MARGINS = np.interp(np.arange(0, len(MARGINS) - 0.9, 0.25), range(len(MARGINS)), MARGINS)
-_NO_TABLES = Reading(0, 1, 0)
+_NO_TABLES = GatherOptions(0, 1, 0)
 
 
 class Strategy(NamedTuple):
@@ -28,10 +28,12 @@ class Strategy(NamedTuple):
     leaders: int
     share: int = 0  # the budget of entries, for each probe that is listed; 0 for none
 
-    def reading(self, probes: float) -> Reading:
+    def reading(self, probes: float) -> GatherOptions:
         growth = probes / TYPICAL_PROBES
         prefix = min(math.ceil(self.prefix * growth**_PREFIX_GROWTH), WHOLE_BUCKET)
-        return Reading(prefix, self.votes, round(self.leaders * growth), round(self.share * probes))
+        return GatherOptions(
+            prefix, self.votes, round(self.leaders * growth), round(self.share * probes)
+        )
 
 
 class Plan(NamedTuple):

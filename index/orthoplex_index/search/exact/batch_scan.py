@@ -6,13 +6,14 @@ row whose bound could beat a query's k-th distance has its exact distance comput
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.frame import MAX_LENGTH, Frame
 from orthoplex_index.points.distances import distance
 from orthoplex_index.points.vectors import Vectors, dot_product
 from orthoplex_index.points.view import Points
-from orthoplex_index.search import heap
-from orthoplex_index.search.steps import centred, projected
+from orthoplex_index.schema.space import COSINE, DOT, Space
+from orthoplex_index.search.batch_steps import centred, projected
+from orthoplex_index.search.exact import heap
 from orthoplex_index.simd import (
     LANES,
     TILE,
@@ -24,7 +25,6 @@ from orthoplex_index.simd import (
     tiled_units,
     unit_error,
 )
-from orthoplex_index.space import COSINE, DOT, Space
 
 _QUERY_WORDS = 1 << 19  # of the queries that share a pass over the rows
 _ROWS_A_STEP = 128
@@ -90,7 +90,7 @@ def _screen(
     queries: np.ndarray,
     distances: np.ndarray,
     nearest: np.ndarray,
-    crew: Crew,
+    executor: Executor,
 ) -> None:
     frame = _frame_around(points.space, queries)
     directions, lengths = centred(frame, queries)
@@ -100,7 +100,7 @@ def _screen(
     terms[0, : len(queries)] = lengths
     distances[:], nearest[:] = np.inf, -1
     for start in range(0, len(rows), _ROWS_A_STEP):
-        crew.check()
+        executor.check()
         some = rows[start : start + _ROWS_A_STEP]
         directions, lengths = centred(frame, points.read_vectors(some))
         cosines = projected(directions, tiles)
@@ -122,15 +122,15 @@ def _screen(
 
 
 def screen(
-    points: Points, rows: np.ndarray, queries: np.ndarray, k: int, crew: Crew
+    points: Points, rows: np.ndarray, queries: np.ndarray, k: int, executor: Executor
 ) -> tuple[np.ndarray, np.ndarray]:
     """Distances and rows of the k nearest among `rows`, each (len(queries), k); k <= len(rows)."""
     distances, nearest = np.empty((len(queries), k)), np.empty((len(queries), k), np.int32)
-    share = round_up(-(-len(queries) // crew.threads), TILE)
+    share = round_up(-(-len(queries) // executor.threads), TILE)
     piece = min(share, round_up(_QUERY_WORDS // points.space.dim, TILE), 1024)
-    crew.split(
+    executor.split(
         len(queries),
         piece,
-        lambda a, b: _screen(points, rows, queries[a:b], distances[a:b], nearest[a:b], crew),
+        lambda a, b: _screen(points, rows, queries[a:b], distances[a:b], nearest[a:b], executor),
     )
     return distances, nearest

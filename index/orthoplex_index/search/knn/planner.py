@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.probing import MAX_PROBES
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
-from orthoplex_index.search.calibration import MARGINS, Plan
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.knn import CANDIDATES, RANK, Effort
-from orthoplex_index.search.runners import Found, IndexSearch, scan_exactly
+from orthoplex_index.search.knn.calibration import MARGINS, Plan
+from orthoplex_index.search.knn.kernel import CANDIDATES, RANK, Effort
+from orthoplex_index.search.knn.runner import IndexSearch, Neighbours, scan_exactly
 
 MAX_BOOST = 64.0  # from which on a query is answered exactly
 _EXACT_PREMIUM = 2.0  # an exact answer is worth this much more time
@@ -75,16 +75,16 @@ class Planner:
         else:
             self._first = self._search(self._with_probes(request.probes), self._wary)
 
-    def run(self, queries: np.ndarray, crew: Crew) -> Found:
-        return self._run(self._first, queries, 1, crew)
+    def run(self, queries: np.ndarray, executor: Executor) -> Neighbours:
+        return self._run(self._first, queries, 1, executor)
 
     def _run(
-        self, search: IndexSearch | None, queries: np.ndarray, widened: float, crew: Crew
-    ) -> Found:
+        self, search: IndexSearch | None, queries: np.ndarray, widened: float, executor: Executor
+    ) -> Neighbours:
         k, probes = self._request.k, self._request.probes
         if search is None:
-            return scan_exactly(self._points, self._selection, queries, k, crew)
-        found = search.run(queries, crew)
+            return scan_exactly(self._points, self._selection, queries, k, executor)
+        found = search.run(queries, executor)
         if not search.effort.most_probes:
             return found
         rank = self._rank * widened
@@ -104,7 +104,7 @@ class Planner:
             else:
                 effort = self._with_probes(round(probes * widened))
             found.overwrite(
-                short, self._run(self._search(effort, True), queries[short], widened, crew)
+                short, self._run(self._search(effort, True), queries[short], widened, executor)
             )
         return found
 

@@ -6,15 +6,15 @@ from typing import Any, BinaryIO
 import numpy as np
 import orjson
 
-from orthoplex_index import arguments
 from orthoplex_index.errors import InvalidRequestError, UnavailableError
-from orthoplex_index.ledger import Ledger, put_settings
 from orthoplex_index.metadata.documents import to_json
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.log import NewRows, PointLog
 from orthoplex_index.points.view import Points
-from orthoplex_index.settings import CollectionSettings, collection_settings
-from orthoplex_index.space import Space
+from orthoplex_index.schema import arguments
+from orthoplex_index.schema.settings import CollectionSettings, collection_settings
+from orthoplex_index.schema.space import Space
+from orthoplex_index.state.collection_state import CollectionState, put_settings
 from orthoplex_index.storage.archive import Batch, corrupt, read_frames, write_frames
 from orthoplex_index.storage.store import Store
 
@@ -40,10 +40,10 @@ def _frames_of(points: Points) -> Iterator[bytes]:
         start, step = start + step, min(step * _FRAME_BYTES // len(frame) + 1, 2 * step, _MOST_ROWS)
 
 
-def archive_of(ledger: Ledger) -> Iterator[bytes]:
+def archive_of(state: CollectionState) -> Iterator[bytes]:
     """The collection as it is when the first piece is asked for. Writes go on meanwhile."""
-    with ledger.holding() as points:
-        header = {"settings": ledger.settings.model_dump(), "count": points.count}
+    with state.holding() as points:
+        header = {"settings": state.settings.model_dump(), "count": points.count}
         yield from write_frames(header, _frames_of(points))
 
 

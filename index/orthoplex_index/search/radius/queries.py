@@ -13,13 +13,13 @@ from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.results import Stats
 from orthoplex_index.search import costs
-from orthoplex_index.search.exact import first_within, nearest_within
+from orthoplex_index.search.batch_steps import centred, rotated_of
+from orthoplex_index.search.exact.scan import first_within, nearest_within
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.scratch import scratch_for
-from orthoplex_index.search.steps import centred, rotated_of
-from orthoplex_index.tables.gather import WHOLE_BUCKET, Reading, gather_rows
+from orthoplex_index.tables.gather import WHOLE_BUCKET, GatherOptions, gather_rows
 
-_EVERYTHING = Reading(WHOLE_BUCKET, 1, 0)
+_EVERYTHING = GatherOptions(WHOLE_BUCKET, 1, 0)
 _SETTING_UP = 20_000.0  # the cost of what precedes the first probe
 
 
@@ -61,7 +61,7 @@ def _hashed(
         radius, float(placed.lengths[0]), float(norms[0]), index.segments
     )
     if separation is None or not (
-        assurance := model.guarantee.assurance(separation, failure_probability)
+        assurance := model.guarantee.threshold_for(separation, failure_probability)
     ):
         return None
     scratch = scratch_for(points.rows, points.space.dim)
@@ -77,7 +77,7 @@ def _hashed(
         rows = rows[selection.holds(rows)]
     if costs.reranking(len(rows), width) > budget:
         return None
-    rows = np.concatenate([rows, selection.rows_from(index.tabled)])
+    rows = np.concatenate([rows, selection.rows_from(index.hashed_rows)])
     return Candidates(rows, count, assurance.failure_bound)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import Hash
-from orthoplex_index.search.calibration import Calibration, ScoreCurve, Strategy
 from orthoplex_index.search.index import Fit, Index
+from orthoplex_index.search.knn.calibration import Calibration, ScoreCurve, Strategy
 from orthoplex_index.search.model import Model
 from orthoplex_index.simd import zeros
 from orthoplex_index.sketches.records import Sketcher, no_records

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.points.log import NewRows, PointLog
 from orthoplex_index.points.view import Points
 
@@ -10,12 +10,12 @@ _BYTES_A_COMMIT = 16 << 20
 _ROWS_A_COMMIT = 16_384
 
 
-class Copy:
+class Compaction:
     """Follows a collection into a draft's log, so that writes need not wait for the whole copy."""
 
-    def __init__(self, log: PointLog, crew: Crew) -> None:
+    def __init__(self, log: PointLog, executor: Executor) -> None:
         self.log = log
-        self._crew = crew
+        self._executor = executor
         self._sources = np.empty(0, np.int32)  # by row of the copy: the row that it came from
         self._copied_up_to = 0
 
@@ -26,7 +26,7 @@ class Copy:
         rows = points.alive.rows_from(self._copied_up_to)
         step = min(_BYTES_A_COMMIT // (4 * points.space.width), _ROWS_A_COMMIT)
         for start in range(0, len(rows), step):
-            self._crew.check()
+            self._executor.check()
             self.log.write(NewRows.copied_from(points, rows[start : start + step]))
         self._sources = np.concatenate([self._sources, rows])
         self._copied_up_to = points.rows

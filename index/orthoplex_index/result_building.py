@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from orthoplex_index.arguments import Include
 from orthoplex_index.errors import InvalidRequestError, reply_too_large, shown
 from orthoplex_index.metadata.documents import decode
 from orthoplex_index.points.view import Points
 from orthoplex_index.results import BatchResult, Hit, Point, QueryResult, ScrollResult, Stats
-from orthoplex_index.search.knn import CANDIDATES, PROBES
-from orthoplex_index.search.runners import EXACT, Found
+from orthoplex_index.schema.arguments import Include
+from orthoplex_index.search.knn.kernel import CANDIDATES, PROBES
+from orthoplex_index.search.knn.runner import EXACT, Neighbours
 
 
 def _attachments(
@@ -46,12 +46,12 @@ def _stats(outcome: list[int]) -> Stats:
     return Stats("lsh", outcome[PROBES], outcome[CANDIDATES])
 
 
-def query_result(points: Points, found: Found, include: Include) -> QueryResult:
+def query_result(points: Points, found: Neighbours, include: Include) -> QueryResult:
     hits = hits_at(points, found.rows[0], found.distances[0], include)
     return QueryResult(hits, _stats(found.outcomes[0].tolist()))
 
 
-def batch_result(points: Points, found: Found, include: Include) -> BatchResult:
+def batch_result(points: Points, found: Neighbours, include: Include) -> BatchResult:
     rows, k = found.rows.ravel(), found.rows.shape[1]
     ids, attachments = points.ids.strings(rows), _attachments(points, rows, include)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from orthoplex_index.errors import InvalidRequestError
-from orthoplex_index.settings import CollectionSettings, collection_settings
-from orthoplex_index.space import Space
+from orthoplex_index.schema.settings import CollectionSettings, collection_settings
+from orthoplex_index.schema.space import Space
 from orthoplex_index.storage.archive import Batch, write_frames, writing
 from orthoplex_index.storage.pages import PageFile
 from orthoplex_index.storage.recovered_chunks import inferred_width

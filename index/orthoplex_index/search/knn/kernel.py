@@ -9,8 +9,9 @@ from orthoplex_index.hashing.polytopes import Hash, reduce_and_rotate
 from orthoplex_index.hashing.probing import choose_probes, keep_best_probes
 from orthoplex_index.points.selection import is_selected
 from orthoplex_index.points.vectors import Vectors, dot_product
-from orthoplex_index.search.exact import distances_to
-from orthoplex_index.search.rerank import Judge, Lists, settle, shortlist
+from orthoplex_index.schema.space import COSINE, DOT
+from orthoplex_index.search.exact.scan import distances_to
+from orthoplex_index.search.knn.rerank import Judge, Lists, settle, shortlist
 from orthoplex_index.search.scratch import BLOCK, Scratch
 from orthoplex_index.simd import (
     count_at_most,
@@ -25,11 +26,10 @@ from orthoplex_index.simd import (
 )
 from orthoplex_index.sketches.estimates import Weights, estimate, prepare_query
 from orthoplex_index.sketches.records import Sketcher
-from orthoplex_index.space import COSINE, DOT
 from orthoplex_index.tables.budget import keep_within_budget
 from orthoplex_index.tables.copies import add_copies
-from orthoplex_index.tables.gather import Reading, gather_rows
-from orthoplex_index.tables.twins import expect, fingerprint, twin_of
+from orthoplex_index.tables.fingerprints import expect, fingerprint, twin_of
+from orthoplex_index.tables.gather import GatherOptions, gather_rows
 
 # The columns of an outcome. With no row left out, the hits would be about as hard to find as the
 # RANK nearest: that is twice the place of the middle one in the full order.
@@ -50,7 +50,7 @@ class Searchable(NamedTuple):
 class Effort(NamedTuple):
     threshold: float  # the least score of a probed bucket
     most_probes: int  # 0 leaves the tables out
-    reading: Reading
+    reading: GatherOptions
     margin: float
     wary: bool
 

@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
 from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError, forked
+from orthoplex_index.executor import Executor
 from orthoplex_index.forks import disown_in_children
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.log import NO_ROWS, NewRows, PointLog
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
-from orthoplex_index.saved_index import load_index
+from orthoplex_index.schema.settings import CollectionSettings
+from orthoplex_index.schema.space import Space
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.planner import Planner, Request
-from orthoplex_index.settings import CollectionSettings
-from orthoplex_index.space import Space
+from orthoplex_index.search.knn.planner import Planner, Request
+from orthoplex_index.state.saved_index import load_index
 from orthoplex_index.storage.folder import CollectionFiles
 from orthoplex_index.storage.store import Store, damaged
 
@@ -33,7 +33,7 @@ _REMEMBERED_PLANNERS = 16
 
 @dataclass(frozen=True, slots=True)
 class Snapshot:
-    """Immutable. `Ledger.pin` hands it out with its store held open, until its `with` ends."""
+    """Immutable. `CollectionState.pin` hands it out with its store held open, until its `with` ends."""
 
     points: Points
     index: Index | None
@@ -66,7 +66,7 @@ def read_settings(store: Store) -> CollectionSettings:
     return CollectionSettings(**record)
 
 
-class Ledger:
+class CollectionState:
     """Writers take turns under one lock. Readers take none."""
 
     def __init__(self, name: str, files: CollectionFiles, store: Store) -> None:
@@ -99,7 +99,7 @@ class Ledger:
 
     def _publish(self, index: Index | None) -> None:
         points = self._log.points
-        self.snapshot = Snapshot(points, index and index.extended(points, Crew()))
+        self.snapshot = Snapshot(points, index and index.extended(points, Executor()))
 
     @property
     def position(self) -> int:
@@ -209,7 +209,7 @@ class Ledger:
         return points.store
 
     def reopen(self) -> None:
-        """Map the file anew, with more address space. No upkeep job may be running."""
+        """Map the file anew, with more address space. No maintenance job may be running."""
         with self._writing() as points:
             self.files.check_in_place(points.store)
             points.store.close()

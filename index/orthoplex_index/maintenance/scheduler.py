@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 
 from orthoplex_index.errors import OrthoplexError
-from orthoplex_index.upkeep import Upkeep
+from orthoplex_index.maintenance.jobs import Maintenance
 
 logger = logging.getLogger("orthoplex")
 
@@ -17,19 +17,23 @@ _NICENESS = 3  # queries come first; much more, and it would sit descheduled hol
 _RETRY_SECONDS = 5.0
 
 
-class Caretaker:
+class Scheduler:
     def __init__(self) -> None:
-        self._due: dict[Upkeep, tuple[str, float]] = {}  # a name for the log, and when to visit
+        self._due: dict[
+            Maintenance, tuple[str, float]
+        ] = {}  # a name for the log, and when to visit
         self._changed = threading.Condition()
         self._stopped = False
-        self._thread = threading.Thread(target=self._work, name="orthoplex-upkeep", daemon=True)
+        self._thread = threading.Thread(
+            target=self._work, name="orthoplex-maintenance", daemon=True
+        )
         self._thread.start()
 
-    def watch(self, name: str, upkeep: Upkeep) -> None:
+    def watch(self, name: str, maintenance: Maintenance) -> None:
         with self._changed:
             if not self._due:
                 self._changed.notify()
-            self._due.setdefault(upkeep, (name, 0.0))
+            self._due.setdefault(maintenance, (name, 0.0))
 
     def stop(self) -> None:
         with self._changed:
@@ -37,14 +41,14 @@ class Caretaker:
             self._changed.notify()
         self._thread.join()
 
-    def _next_round(self) -> list[tuple[str, Upkeep]]:
+    def _next_round(self) -> list[tuple[str, Maintenance]]:
         with self._changed:
             if not self._stopped:
                 self._changed.wait(_ROUND_SECONDS if self._due else None)
             now = time.monotonic()
             ready = [(name, each) for each, (name, when) in self._due.items() if when <= now]
-            for _, upkeep in ready:
-                del self._due[upkeep]
+            for _, maintenance in ready:
+                del self._due[maintenance]
             return ready
 
     def _work(self) -> None:
@@ -55,19 +59,19 @@ class Caretaker:
             try:
                 self._visit(self._next_round())
             except BaseException:
-                logger.exception("a round of upkeep failed")
+                logger.exception("a round of maintenance failed")
                 time.sleep(_ROUND_SECONDS)
 
-    def _visit(self, ready: list[tuple[str, Upkeep]]) -> None:
-        for name, upkeep in ready:
+    def _visit(self, ready: list[tuple[str, Maintenance]]) -> None:
+        for name, maintenance in ready:
             try:
-                if upkeep.step():
-                    self.watch(name, upkeep)
+                if maintenance.step():
+                    self.watch(name, maintenance)
             except BaseException as error:  # a thread would end in silence on SystemExit
-                # Searches stay right without upkeep, only slower, so it is safe to carry on.
+                # Searches stay right without maintenance, only slower, so it is safe to carry on.
                 expected = isinstance(error, OrthoplexError)
-                logger.error("upkeep of %s failed: %s", name, error, exc_info=not expected)
+                logger.error("maintenance of %s failed: %s", name, error, exc_info=not expected)
                 if isinstance(error, OrthoplexError) and error.code == "folder_removed":
                     continue
                 with self._changed:
-                    self._due[upkeep] = name, time.monotonic() + _RETRY_SECONDS
+                    self._due[maintenance] = name, time.monotonic() + _RETRY_SECONDS

@@ -1,4 +1,4 @@
-"""Runs a collection's upkeep: fitting, tabling the tail, compacting. One job at a time."""
+"""Runs a collection's maintenance: fitting, tabling the tail, compacting. One job at a time."""
 
 import ctypes
 import logging
@@ -11,21 +11,21 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
-from orthoplex_index.compaction import Copy
-from orthoplex_index.crew import CancelledError, Crew
+from orthoplex_index.executor import CancelledError, Executor
 from orthoplex_index.forks import disown_in_children
-from orthoplex_index.ledger import Ledger, Snapshot
+from orthoplex_index.maintenance import policy
+from orthoplex_index.maintenance.compaction import Compaction
+from orthoplex_index.maintenance.policy import Job
 from orthoplex_index.points.log import PointLog
 from orthoplex_index.points.view import Points
-from orthoplex_index.saved_index import save_index
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.model import build_segment
+from orthoplex_index.state.collection_state import CollectionState, Snapshot
+from orthoplex_index.state.saved_index import save_index
 from orthoplex_index.storage.store import MapFullError
-from orthoplex_index.tuning import schedule
 from orthoplex_index.tuning.audit import ROUNDS_TO_DRAIN, Auditor
 from orthoplex_index.tuning.drift import drift_of_rows
 from orthoplex_index.tuning.fit import MIN_POINTS, fit_index
-from orthoplex_index.tuning.schedule import Job
 
 logger = logging.getLogger("orthoplex")
 
@@ -37,15 +37,15 @@ def _return_freed_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-class Upkeep:
+class Maintenance:
     """Jobs work from a snapshot, so reads and writes go on beside them."""
 
-    def __init__(self, ledger: Ledger, pool: ThreadPoolExecutor, threads: int) -> None:
-        self._ledger = ledger
+    def __init__(self, state: CollectionState, pool: ThreadPoolExecutor, threads: int) -> None:
+        self._state = state
         self._pool, self._threads = pool, threads
         self._lock = threading.Lock()
-        self._background: tuple[Job, Points, Crew] | None = None
-        self._crew = Crew()
+        self._background: tuple[Job, Points, Executor] | None = None
+        self._executor = Executor()
         self._stopped = False
         self._drift = "", 0, 0, 0.0  # the last measurement: of which fit and rows, and its result
         self.auditor = Auditor()
@@ -60,10 +60,10 @@ class Upkeep:
             if self._stopped:
                 return False
             now = time.monotonic()
-            idle, settings = now - self._ledger.last_write, self._ledger.settings.index.model_dump()
-            with self._ledger.pin() as snapshot:
+            idle, settings = now - self._state.last_write, self._state.settings.index.model_dump()
+            with self._state.pin() as snapshot:
                 points, index = snapshot.points, snapshot.index
-                job = schedule.next_job(
+                job = policy.next_job(
                     points,
                     index,
                     settings,
@@ -74,11 +74,11 @@ class Upkeep:
             if job is None:
                 if self.auditor.is_due():
                     self._audit()
-                return self.auditor.has_work or idle < schedule.settled_after(index)
-            crew = Crew(self._pool, max(1, self._threads // 2))
-            self._background = job, points, crew
+                return self.auditor.has_work or idle < policy.settled_after(index)
+            executor = Executor(self._pool, max(1, self._threads // 2))
+            self._background = job, points, executor
             with suppress(CancelledError):
-                self._run(job, crew)
+                self._run(job, executor)
             return True
         finally:
             self._background = None
@@ -86,8 +86,8 @@ class Upkeep:
 
     def optimize(self) -> None:
         def needed(snapshot: Snapshot) -> Job | None:
-            settings = self._ledger.settings.index.model_dump()
-            return schedule.thorough_job(snapshot.points, snapshot.index, settings)
+            settings = self._state.settings.index.model_dump()
+            return policy.optimize_job(snapshot.points, snapshot.index, settings)
 
         self._run_now(needed)
         with self._lock:
@@ -97,21 +97,24 @@ class Upkeep:
 
     def ensure_index(self) -> None:
         """For a query that insists on the index, in a collection that has none yet."""
-        snapshot = self._ledger.snapshot
+        snapshot = self._state.snapshot
         if snapshot.index is None and snapshot.points.count >= MIN_POINTS:
             self._run_now(lambda latest: None if latest.index else Job.FIT)
 
     def _run_now(self, needed: Callable[[Snapshot], Job | None]) -> None:
         if (background := self._background) is not None:
-            job, points, crew = background
-            with self._ledger.pin() as snapshot:
+            job, points, executor = background
+            with self._state.pin() as snapshot:
                 is_wanted = job is needed(snapshot) and points is snapshot.points
-            crew.threads, crew.cancelled = self._threads, crew.cancelled or not is_wanted
+            executor.threads, executor.cancelled = (
+                self._threads,
+                executor.cancelled or not is_wanted,
+            )
         with self._lock, suppress(CancelledError):
-            with self._ledger.pin() as snapshot:
+            with self._state.pin() as snapshot:
                 due = needed(snapshot)
             if due is not None:
-                self._run(due, Crew(self._pool, self._threads))
+                self._run(due, Executor(self._pool, self._threads))
 
     def with_room(self, write: Callable[[], Result]) -> Result:
         """Make a write, giving the file more address space if it needs it."""
@@ -119,24 +122,24 @@ class Upkeep:
             try:
                 return write()
             except MapFullError:
-                self._crew.cancelled = True
+                self._executor.cancelled = True
                 with self._lock:
-                    self._ledger.reopen()
+                    self._state.reopen()
 
     def stop(self) -> None:
         """End the job in progress, and start no other."""
-        self._stopped = self._crew.cancelled = True
+        self._stopped = self._executor.cancelled = True
         with self._lock:
             pass
 
     def disown(self) -> None:
-        """A forked child's calls must reach the ledger, which refuses them."""
+        """A forked child's calls must reach the state, which refuses them."""
         self._lock = threading.Lock()
 
     def _audit(self) -> None:
-        self._crew = crew = Crew()
-        with self._ledger.pin() as snapshot, suppress(CancelledError):
-            self.auditor.audit(snapshot.points, snapshot.index, crew)
+        self._executor = executor = Executor()
+        with self._state.pin() as snapshot, suppress(CancelledError):
+            self.auditor.audit(snapshot.points, snapshot.index, executor)
 
     def _drift_from(self, snapshot: Snapshot, start: int) -> float:
         points, index = snapshot.points, snapshot.index
@@ -149,68 +152,77 @@ class Upkeep:
             self._drift = index.fit.name, start, points.rows, drift
         return drift
 
-    def _run(self, job: Job, crew: Crew) -> None:
-        self._crew = crew
+    def _run(self, job: Job, executor: Executor) -> None:
+        self._executor = executor
         if self._stopped:
             raise CancelledError
-        self._ledger.check_in_place()
-        jobs = {Job.COMPACT: self._compact, Job.FIT: self._fit, Job.TABLE: self._table}
-        described = {"collection": self._ledger.name, "job": job.value}
+        self._state.check_in_place()
+        jobs = {
+            Job.COMPACT: self._compact,
+            Job.FIT: self._fit,
+            Job.BUILD_SEGMENT: self._build_segment,
+        }
+        described = {"collection": self._state.name, "job": job.value}
         while True:
             try:
-                logger.debug("upkeep started", extra=described)
-                return jobs[job](crew)
+                logger.debug("maintenance started", extra=described)
+                return jobs[job](executor)
             except MapFullError:
-                self._ledger.reopen()
+                self._state.reopen()
             finally:
                 _return_freed_memory()
-                logger.debug("upkeep ended", extra=described)
+                logger.debug("maintenance ended", extra=described)
 
-    def _fitted(self, points: Points, crew: Crew) -> Index:
-        index = fit_index(points, self._ledger.settings.index, crew)
+    def _fitted(self, points: Points, executor: Executor) -> Index:
+        index = fit_index(points, self._state.settings.index, executor)
         save_index(points.store, index)
         self._last_fit = time.monotonic()
         return index
 
-    def _fit(self, crew: Crew) -> None:
-        with self._ledger.pin() as snapshot:
+    def _fit(self, executor: Executor) -> None:
+        with self._state.pin() as snapshot:
             if snapshot.points.count >= MIN_POINTS:
-                index = self._fitted(snapshot.points, crew)
+                index = self._fitted(snapshot.points, executor)
                 # Most of what was written meanwhile is sketched before writers are held up.
-                index = index.extended(self._ledger.snapshot.points, Crew())
-                self._ledger.install(lambda _: index)
+                index = index.extended(self._state.snapshot.points, Executor())
+                self._state.install(lambda _: index)
 
-    def _table(self, crew: Crew) -> None:
-        with self._ledger.pin() as snapshot:
+    def _build_segment(self, executor: Executor) -> None:
+        with self._state.pin() as snapshot:
             points, index = snapshot.points, snapshot.index
             assert index is not None
-            kept = index.segments[: schedule.merged_from(index, points.rows)]
+            kept = index.segments[: policy.merged_from(index, points.rows)]
             model, start = index.model, kept[-1].stop if kept else 0
             spill = model.parameters["spill"]
-            segments = (*kept, build_segment(model.frame, model.hash, spill, points, start, crew))
+            segments = (
+                *kept,
+                build_segment(model.frame, model.hash, spill, points, start, executor),
+            )
             save_index(points.store, replace(index, segments=segments))
-            self._ledger.install(lambda latest: latest and replace(latest, segments=segments))
+            self._state.install(lambda latest: latest and replace(latest, segments=segments))
 
-    def _compact(self, crew: Crew) -> None:
-        ledger = self._ledger
+    def _compact(self, executor: Executor) -> None:
+        state = self._state
         with (
-            ledger.pin() as snapshot,
-            ledger.files.drafting(snapshot.points.store.map_bytes) as draft,
+            state.pin() as snapshot,
+            state.files.drafting(snapshot.points.store.map_bytes) as draft,
         ):
-            copy = Copy(PointLog(draft, ledger.space), crew)
+            copy = Compaction(PointLog(draft, state.space), executor)
             copy.catch_up(snapshot.points)
             copied, index = copy.log.points, snapshot.index
             if index is None or copied.rows < snapshot.points.rows or self._is_stale(snapshot):
-                index = self._fitted(copied, crew) if schedule.wants_index(copied, index) else None
+                index = (
+                    self._fitted(copied, executor) if policy.wants_index(copied, index) else None
+                )
             else:  # no row has moved, so the index still holds
                 save_index(draft, index)
                 index = index.detached()
-            copy.catch_up(ledger.snapshot.points)
-            index = index and index.extended(copy.log.points, crew)
-            old = ledger.move_to(copy.log, index, copy.catch_up)
+            copy.catch_up(state.snapshot.points)
+            index = index and index.extended(copy.log.points, executor)
+            old = state.move_to(copy.log, index, copy.catch_up)
         old.retire()
-        ledger.files.remove_old_generations()
+        state.files.remove_old_generations()
 
     def _is_stale(self, snapshot: Snapshot) -> bool:
-        settings = self._ledger.settings.index.model_dump()
-        return not schedule.is_fresh(snapshot.points, snapshot.index, settings)
+        settings = self._state.settings.index.model_dump()
+        return not policy.is_fresh(snapshot.points, snapshot.index, settings)

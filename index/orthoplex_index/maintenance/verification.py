@@ -7,12 +7,12 @@ from itertools import count
 from pathlib import Path
 
 from orthoplex_index.errors import OrthoplexError, UnavailableError
-from orthoplex_index.ledger import read_settings
+from orthoplex_index.maintenance.salvage import Salvage, salvage_file
 from orthoplex_index.points.ids import pack
 from orthoplex_index.points.log import PointLog
-from orthoplex_index.salvage import Salvage, salvage_file
-from orthoplex_index.saved_index import load_index
-from orthoplex_index.space import Space
+from orthoplex_index.schema.space import Space
+from orthoplex_index.state.collection_state import read_settings
+from orthoplex_index.state.saved_index import load_index
 from orthoplex_index.storage.folder import FORMAT_FILE, CollectionFiles, DataFolder
 from orthoplex_index.storage.store import Store, damaged
 

@@ -8,7 +8,7 @@ class CancelledError(Exception):
     """The job's result is no longer wanted."""
 
 
-class Crew:
+class Executor:
     """numba's own threading layer aborts when two threads use it at once, so we bring a pool."""
 
     def __init__(self, pool: ThreadPoolExecutor | None = None, threads: int = 1) -> None:

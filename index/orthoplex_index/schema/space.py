@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from orthoplex_index.errors import InvalidRequestError
-from orthoplex_index.simd import LANES, brief, convert, load_first, splat, total
+from orthoplex_index.simd import LANES, convert, kernel_with_gil, load_first, splat, total
 
 COSINE, EUCLIDEAN, DOT, MANHATTAN, HAMMING = range(5)  # kernels branch on these
 _CODES = {
@@ -98,7 +98,7 @@ class Space:
         return packed.view(np.float32)
 
 
-@brief
+@kernel_with_gil
 def _first_unfit(matrix: np.ndarray, needs_length: bool) -> int:
     for number in range(len(matrix)):
         squares = convert(splat(np.float32(0)), np.float64)

@@ -4,7 +4,7 @@ import numpy as np
 
 from orthoplex_index.points.distances import distance
 from orthoplex_index.points.vectors import Vectors, dot_product, prefetch_row
-from orthoplex_index.search import heap
+from orthoplex_index.search.exact import heap
 from orthoplex_index.simd import get, inline, kernel, put
 
 _WORDS_AHEAD = 512  # about as much as a core can have in flight

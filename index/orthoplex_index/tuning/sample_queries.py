@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
-from orthoplex_index.search.calibration import RANKS
-from orthoplex_index.search.runners import scan_exactly
-from orthoplex_index.tables.twins import fingerprints
+from orthoplex_index.search.knn.calibration import RANKS
+from orthoplex_index.search.knn.runner import scan_exactly
+from orthoplex_index.tables.fingerprints import fingerprints
 from orthoplex_index.tuning.sampling import distinct_rows
 
 EXAMPLES = 768
@@ -19,7 +19,7 @@ _FEWEST = 64
 
 
 @dataclass(frozen=True)
-class Examples:
+class SampleQueries:
     rows: np.ndarray  # (n,) int32
     queries: np.ndarray  # (n, width) float32
     neighbours: np.ndarray  # (n, depth) int32, nearest first; -1 beyond those that are known
@@ -49,7 +49,9 @@ def _without_copies(points: Points, rows: np.ndarray) -> tuple[np.ndarray, Selec
     return oldest[np.searchsorted(found, wanted)], points.alive.changed(0, others)
 
 
-def draw_examples(points: Points, rng: np.random.Generator, crew: Crew) -> Examples:
+def draw_sample_queries(
+    points: Points, rng: np.random.Generator, executor: Executor
+) -> SampleQueries:
     rows, selection = _without_copies(points, distinct_rows(points, EXAMPLES, rng))
     queries = points.read_vectors(rows)
     depth = min(RANKS[-1], selection.count - 1)
@@ -57,7 +59,7 @@ def draw_examples(points: Points, rng: np.random.Generator, crew: Crew) -> Examp
     distances = np.full((len(rows), depth), np.inf)
     parts = (slice(DEEP_EXAMPLES), depth), (slice(DEEP_EXAMPLES, None), min(SHALLOW_DEPTH, depth))
     for part, k in parts:
-        found = scan_exactly(points, selection, queries[part], k + 1, crew)
+        found = scan_exactly(points, selection, queries[part], k + 1, executor)
         found.drop(rows[part])
         neighbours[part, :k], distances[part, :k] = found.rows, found.distances
-    return Examples(rows, queries, neighbours, distances, selection)
+    return SampleQueries(rows, queries, neighbours, distances, selection)

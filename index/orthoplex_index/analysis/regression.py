@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from orthoplex_index import arguments
 from orthoplex_index.errors import InvalidRequestError
 from orthoplex_index.hashing.fast_jl import FastJL
+from orthoplex_index.schema import arguments
 
 
 def _check_rows(design: np.ndarray, observed: np.ndarray) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.frame import Frame, to_directions
 from orthoplex_index.hashing.placement import MAX_SPILL, place
 from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, reduce_and_rotate
@@ -59,10 +59,10 @@ def fill_records(sketcher: Sketcher, vectors: Centred, is_dot: bool, out: np.nda
 
 
 def tables_from_keys(
-    hash: Hash, keys: np.ndarray, rows: np.ndarray, crew: Crew
+    hash: Hash, keys: np.ndarray, rows: np.ndarray, executor: Executor
 ) -> tuple[np.ndarray, np.ndarray]:
     offsets, entries = empty_tables(hash.tables, 4 * hash.polytope_dim**2, keys[0].size)
-    crew.split(
+    executor.split(
         hash.tables, 8, lambda a, b: sort_tables(keys[a:b], rows, offsets[a:b], entries[a:b])
     )
     return offsets, entries

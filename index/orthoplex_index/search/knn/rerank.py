@@ -13,7 +13,7 @@ import numpy as np
 
 from orthoplex_index.points.distances import measure_rows
 from orthoplex_index.points.vectors import Vectors, dot_product
-from orthoplex_index.search import heap
+from orthoplex_index.search.exact import heap
 from orthoplex_index.simd import (
     LOCAL_SIZE,
     end_values,

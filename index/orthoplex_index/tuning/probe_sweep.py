@@ -6,25 +6,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthoplex_index.crew import Crew
+from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, coordinates
 from orthoplex_index.hashing.probing import MAX_PROBES, ProbeBuffers, choose_probes
 from orthoplex_index.search import costs
-from orthoplex_index.search.calibration import ScoreCurve, Strategy
+from orthoplex_index.search.knn.calibration import ScoreCurve, Strategy
 from orthoplex_index.search.scratch import scratch_for
 from orthoplex_index.simd import LANES, kernel, zeros
 from orthoplex_index.tables.budget import keep_within_budget
 from orthoplex_index.tables.copies import heads_of
 from orthoplex_index.tables.gather import (
     GatherBuffers,
-    Reading,
-    directory,
+    GatherOptions,
     gather_rows,
+    segment_handles,
     was_gathered,
 )
 from orthoplex_index.tables.segment import Segment
 
-RUNGS = tuple(2 ** (step / 2) for step in range(2, 2 * MAX_PROBES.bit_length() - 4))
+PROBE_COUNTS = tuple(2 ** (step / 2) for step in range(2, 2 * MAX_PROBES.bit_length() - 4))
 TRIAL_QUERIES = 256
 _BINS = 512
 
@@ -50,7 +50,7 @@ def _trace(
     segments: np.ndarray,
     rotated: np.ndarray,
     threshold: np.float32,
-    reading: Reading,
+    reading: GatherOptions,
     neighbours: np.ndarray,
     probing: ProbeBuffers,
     gathering: GatherBuffers,
@@ -71,27 +71,32 @@ def _trace(
 
 
 @dataclass(frozen=True)
-class Rung:
+class SweepPoint:
     probes: float
     cost: float
     candidates: float
     found: np.ndarray  # (queries, depth) bool
 
 
-class Ladder:
+class ProbeSweep:
     def __init__(
-        self, hash: Hash, segment: Segment, rotated: np.ndarray, neighbours: np.ndarray, crew: Crew
+        self,
+        hash: Hash,
+        segment: Segment,
+        rotated: np.ndarray,
+        neighbours: np.ndarray,
+        executor: Executor,
     ) -> None:
-        self._hash, self._segment, self._crew = hash, segment, crew
+        self._hash, self._segment, self._executor = hash, segment, executor
         self._rotated, self._neighbours = rotated, heads_of(segment, neighbours)
         self.curve = score_curve(hash, rotated)
 
     def measure(
         self, strategy: Strategy, probes: float, candidate_cost: float, queries: int, depth: int
-    ) -> Rung:
+    ) -> SweepPoint:
         neighbours = np.ascontiguousarray(self._neighbours[:queries, :depth])
         found, work = np.zeros(neighbours.shape, bool), np.empty((len(neighbours), 4))
-        segments, reading = directory([self._segment]), strategy.reading(probes)
+        segments, reading = segment_handles([self._segment]), strategy.reading(probes)
         threshold = np.float32(self.curve.threshold(probes))
 
         def trace(start: int, stop: int) -> None:
@@ -101,15 +106,15 @@ class Ladder:
                 scratch.probing, scratch.gathering, scratch.rows[0], found[part], work[part],
             )  # fmt: skip
 
-        self._crew.split(len(neighbours), 128, trace)
+        self._executor.split(len(neighbours), 128, trace)
         means = work.mean(axis=0)
         cost = float(means @ (costs.PROBE, costs.ENTRY, candidate_cost, costs.DROPPED_PROBE))
-        return Rung(probes, max(cost, 1.0), float(means[2]), found)
+        return SweepPoint(probes, max(cost, 1.0), float(means[2]), found)
 
     def climb(
         self, strategy: Strategy, candidate_cost: float, queries: int, depth: int
-    ) -> Iterator[Rung]:
-        for probes in RUNGS[::2]:
+    ) -> Iterator[SweepPoint]:
+        for probes in PROBE_COUNTS[::2]:
             yield self.measure(strategy, probes, candidate_cost, queries, depth)
 
     def cost_of(

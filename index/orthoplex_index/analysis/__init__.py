@@ -1,0 +1,1 @@
+"""Uses of projections and quantizers other than search: clustering and least squares."""

@@ -1,0 +1,1 @@
+"""Exact search, by computing the distance to every row in a list."""

@@ -1,0 +1,1 @@
+"""The search for the k nearest points: its kernel, and the plan for how hard to search."""
