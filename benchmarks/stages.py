@@ -9,12 +9,14 @@ import numpy as np
 from orthoplex_index import Collection
 from orthoplex_index.points.log import NO_ROWS
 from orthoplex_index.search.knn import kernel
-from orthoplex_index.search.knn.rerank import Lists
+from orthoplex_index.search.knn.estimation import Query, estimate_rows, quantize_query
+from orthoplex_index.search.knn.inputs import Batch
+from orthoplex_index.search.knn.planner import Request
+from orthoplex_index.search.knn.rerank import choose_finalists, rank_exactly, shortlist
+from orthoplex_index.search.knn.runner import Neighbours
 from orthoplex_index.search.scratch import BLOCK, scratch_for
-from orthoplex_index.tables.gather import gather_rows
 
-STAGES = ("project", "hash and probe", "gather", "estimate", "rerank")
-COUNTS = ("probes", "entries", "candidates", "reranked")
+STAGES = ("project", "hash and probe", "gather", "estimate", "shortlist", "rank")
 
 _CLOCK = time.CLOCK_MONOTONIC
 _read_clock = ctypes.CDLL(None).clock_gettime
@@ -29,54 +31,45 @@ def _lap(clock, totals, stage):
 
 
 @numba.njit(_nrt=False)
-def _timed(
-    index, vectors, scope, effort, scratch, queries, distances, nearest, clock, totals, counts
-):
-    rows = scratch.rows[0]
+def _timed(search, scratch, batch, clock, totals):
     _read_clock(_CLOCK, clock.ctypes.data)
-    for number in range(len(queries)):
-        query, slot = queries[number], number % BLOCK
+    for number in range(len(batch.queries)):
+        vector, stats, slot = batch.queries[number], batch.stats[number], number % BLOCK
         if slot == 0:
-            knn.project(index, queries[number : number + BLOCK], True, scratch)
+            kernel.project(search, scratch, batch.queries[number : number + BLOCK])
         _lap(clock, totals, 0)
-        probes = knn.probe(index, scratch.projected[1, slot], effort, scratch)
+        stats.probes = kernel.probe(search, scratch, slot)
         _lap(clock, totals, 1)
-        count, read = gather_rows(index.segments, probes, effort.reading, scratch.gathering, rows)
-        count, _ = knn.apply_scope(scope, number, count, scratch)
+        gathered = kernel.gather(search, scratch, stats.probes)
+        stats.candidates, _ = kernel.apply_scope(search, scratch, gathered, -1)
         _lap(clock, totals, 2)
-        weights, judge = knn.weigh(index, query, slot, scratch)
-        candidates = Lists(rows[:count], scratch.values[0])
-        knn.estimate_rows(index, vectors, query, scratch.codes[0], weights, candidates)
+        query = Query(vector, quantize_query(search, scratch, vector, slot))
+        estimate_rows(search, scratch, query, scratch.candidates, stats.candidates)
         _lap(clock, totals, 3)
-        counts[3] += knn.rerank(
-            index, vectors, query, judge, candidates, -1, effort, scratch, distances, nearest
-        )
+        stats.rescored, kth = shortlist(search, scratch, query, stats.candidates)
         _lap(clock, totals, 4)
-        counts[0] += len(probes)
-        counts[1] += read
-        counts[2] += count
+        finalists = scratch.positions[
+            : choose_finalists(search, scratch, query, stats.rescored, kth)
+        ]
+        rank_exactly(search, vector, finalists, batch.distances[number], batch.rows[number])
+        _lap(clock, totals, 5)
 
 
 def time_stages(
     collection: Collection, queries: np.ndarray, k: int, recall: float, probes: int | None = None
 ) -> dict[str, float]:
-    """Microseconds in each stage, and the work done, for one query. Empty if no table is used."""
+    """Microseconds in each stage, and the work done, for one query. Empty for an exact scan."""
     with collection._state.pin() as snapshot:
-        points, index = snapshot.points, snapshot.index
-        plan = index and index.calibration.plan(k, 0 if probes else k, 1 - recall)
-        if not plan:
+        points = snapshot.points
+        if not (
+            search := snapshot.planner(points.alive, Request(k, recall, "auto", probes))._first
+        ):
             return {}
-        effort = index.calibration.probing(probes, plan.effort.margin) if probes else plan.effort
-        if probes:
-            effort = effort._replace(reading=effort.reading._replace(budget=0))
-        scope = knn.Scope(points.alive.bitmap, True, NO_ROWS, NO_ROWS)
-        runs = []
-        for _ in range(7):
-            totals, counts = np.zeros(len(STAGES)), np.zeros(len(COUNTS))
-            _timed(
-                index.searchable, points.vectors, scope, effort,
-                scratch_for(points.rows, points.space.dim), queries,
-                np.empty(k), np.empty(k, np.int32), np.zeros(2, np.int64), totals, counts,
-            )  # fmt: skip
-            runs.append(np.concatenate([totals / 1000, counts]) / len(queries))
-    return dict(zip(STAGES + COUNTS, np.median(runs, axis=0).round(1).tolist(), strict=True))
+        found, runs = Neighbours.empty(len(queries), k), np.zeros((7, len(STAGES)))
+        batch = Batch(queries, NO_ROWS, found.distances, found.rows, found.stats)
+        scratch = scratch_for(points.rows, points.space.dim)
+        for totals in runs:
+            _timed(search.arguments, scratch, batch, np.zeros(2, np.int64), totals)
+    times = dict(zip(STAGES, np.median(runs, axis=0) / 1000 / len(queries), strict=True))
+    work = {name: found.stats[name].mean() for name in ("probes", "candidates", "rescored")}
+    return {name: round(float(value), 1) for name, value in (times | work).items()}

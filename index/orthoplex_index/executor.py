@@ -1,4 +1,4 @@
-"""Runs pieces of a job on several threads. Kernels are serial and free the GIL."""
+"""The executor, which runs the pieces of one job on several threads of a shared pool."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait

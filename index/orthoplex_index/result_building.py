@@ -1,4 +1,4 @@
-"""Turns rows into the objects that users get."""
+"""Builds the results that users get from the rows that a search or a look-up found."""
 
 import base64
 from collections.abc import Iterable
@@ -12,7 +12,6 @@ from orthoplex_index.metadata.documents import decode
 from orthoplex_index.points.view import Points
 from orthoplex_index.results import BatchResult, Hit, Point, QueryResult, ScrollResult, Stats
 from orthoplex_index.schema.arguments import Include
-from orthoplex_index.search.knn.kernel import CANDIDATES, PROBES
 from orthoplex_index.search.knn.runner import EXACT, Neighbours
 
 
@@ -40,15 +39,14 @@ def hits_at(points: Points, rows: np.ndarray, distances: np.ndarray, include: In
     return list(map(Hit, ids, distances.tolist(), *_attachments(points, rows, include)))
 
 
-def _stats(outcome: list[int]) -> Stats:
-    if outcome[PROBES] == EXACT:
-        return Stats("exact", 0, outcome[CANDIDATES])
-    return Stats("lsh", outcome[PROBES], outcome[CANDIDATES])
+def _stats(record: tuple[int, ...]) -> Stats:
+    probes, candidates, *_ = record
+    return Stats("exact", 0, candidates) if probes == EXACT else Stats("lsh", probes, candidates)
 
 
 def query_result(points: Points, found: Neighbours, include: Include) -> QueryResult:
     hits = hits_at(points, found.rows[0], found.distances[0], include)
-    return QueryResult(hits, _stats(found.outcomes[0].tolist()))
+    return QueryResult(hits, _stats(found.stats.item(0)))
 
 
 def batch_result(points: Points, found: Neighbours, include: Include) -> BatchResult:
@@ -57,8 +55,8 @@ def batch_result(points: Points, found: Neighbours, include: Include) -> BatchRe
 
     def results() -> list[QueryResult]:
         hits = list(map(Hit, ids, found.distances.ravel().tolist(), *attachments))
-        outcomes = enumerate(found.outcomes.tolist())
-        return [QueryResult(hits[at * k : at * k + k], _stats(each)) for at, each in outcomes]
+        stats = enumerate(found.stats.tolist())
+        return [QueryResult(hits[at * k : at * k + k], _stats(each)) for at, each in stats]
 
     id_matrix = np.fromiter(ids, object, len(ids)).reshape(found.rows.shape)
     return BatchResult(id_matrix, found.distances, results)

@@ -19,7 +19,7 @@ def test_reopening_hashes_nothing_and_answers_alike(tmp_path, monkeypatch):
         docs.upsert(range(6400, 6500), vectors[6400:6500])
         docs.delete(range(20))
         before = docs.query_batch(vectors[6400:], method="lsh").results, docs.info().index
-    monkeypatch.setattr(steps, "place", lambda *arguments: pytest.fail("it hashed a point"))
+    monkeypatch.setattr(batch_steps, "place", lambda *arguments: pytest.fail("it hashed a point"))
     with Database(tmp_path) as db:
         docs = db.collection("docs")
         assert (docs.query_batch(vectors[6400:], method="lsh").results, docs.info().index) == before

@@ -11,9 +11,14 @@ from orthoplex_index.tables.gather import (
     GatherOptions,
     gather_buffers,
     gather_rows,
-    segment_handles,
 )
-from orthoplex_index.tables.segment import Segment, empty_tables, slot_of, sort_tables
+from orthoplex_index.tables.segment import (
+    Segment,
+    empty_tables,
+    segment_handles,
+    slot_of,
+    sort_tables,
+)
 
 TABLES, BUCKETS = 3, 256
 
@@ -41,27 +46,27 @@ def test_a_slot_holds_its_rows_best_first(rng):
 
 
 @pytest.mark.parametrize(
-    "reading", [GatherOptions(7, 1, 0), GatherOptions(40, 2, 3), GatherOptions(WHOLE_BUCKET, 2, 0)]
+    "options", [GatherOptions(7, 1, 0), GatherOptions(40, 2, 3), GatherOptions(WHOLE_BUCKET, 2, 0)]
 )
-def test_gather_lists_each_elected_row_once(rng, reading):
+def test_gather_lists_each_row_that_collides_enough_once(rng, options):
     parts = [segment_and_lists(rng, 0, 14000), segment_and_lists(rng, 14000, 14020)]
     segments = segment_handles([segment for segment, _ in parts])
     buffers, out = gather_buffers(14020), np.empty(14020 + 16, np.int32)
-    for query in range(80):  # enough for the tallies to wrap around
+    for query in range(80):  # enough for the counters to wrap around
         chosen = rng.permutation(TABLES * BUCKETS)[: 760 if query == 3 else query % 30]
         tables, buckets = np.divmod(chosen, BUCKETS)
-        votes, leaders = Counter(), set()
+        collisions, longest = Counter(), set()
         for segment, lists in parts:
-            leaders |= set(segment.leaders[: reading.leaders])
+            longest |= set(segment.longest_rows[: options.longest_rows])
             for key in zip(
                 tables, slot_of.py_func(buckets, segment.offsets.shape[1] - 1), strict=True
             ):
-                votes.update(lists.get(key, [])[: reading.prefix])
+                collisions.update(lists.get(key, [])[: options.prefix])
         probes = (tables << BUCKET_BITS | buckets).astype(np.int32)
-        count, read = gather_rows(segments, probes, reading, buffers, out)
-        elected = {row for row, tally in votes.items() if tally >= reading.votes}
-        assert sorted(out[:count]) == sorted(elected | leaders)
-        assert read == votes.total()
+        count, read = gather_rows(segments, probes, options, buffers, out)
+        enough = {row for row, count_of in collisions.items() if count_of >= options.collisions}
+        assert sorted(out[:count]) == sorted(enough | longest)
+        assert read == collisions.total()
 
 
 @pytest.mark.parametrize("budget", [0, 1, 60, 300, 10**6])
@@ -72,8 +77,8 @@ def test_a_budget_keeps_the_best_probes_that_fill_it(rng, budget, count):
     probes, scores = tables << BUCKET_BITS | buckets, 4 + rng.permutation(count) / 50
     buffers = probe_buffers()
     buffers.probes[:count], buffers.costs[:count], buffers.sizes[:] = probes, -scores, 7
-    reading = GatherOptions(prefix=30, votes=1, leaders=0, budget=budget)
-    kept = keep_within_budget(segment_handles([segment]), buffers, count, reading, np.float32(4))
+    options = GatherOptions(prefix=30, collisions=1, longest_rows=0, budget=budget)
+    kept = keep_within_budget(segment_handles([segment]), buffers, count, options, np.float32(4))
     expected, entries = set(), 0
     for at in np.argsort(-scores):
         if entries < (budget or np.inf):

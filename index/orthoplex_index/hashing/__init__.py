@@ -1,1 +1,1 @@
-"""From a vector to the buckets that it enters or probes."""
+"""Cross-polytope hashing: from a vector to the buckets that it enters or probes."""

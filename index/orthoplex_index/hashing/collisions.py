@@ -1,4 +1,4 @@
-"""Runs the real hash on random pairs: how often they collide, and how deep a query must probe."""
+"""Simulations of the real hash on random pairs: how often they collide, and how deep to probe."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The first step to a hash or a sketch: a vector as a direction and a length from a centre."""
+"""The frame: a centre and a scale, by which a vector becomes a direction and a length."""
 
 from typing import NamedTuple
 

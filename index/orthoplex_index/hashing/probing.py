@@ -40,7 +40,9 @@ _STRIDE = MAX_SIZE + LANES
 
 
 class ProbeBuffers(NamedTuple):
-    values: np.ndarray  # (3, MAX_SIZE, 16) float32: a group's two halves, and room to compute them
+    first_half: np.ndarray  # (MAX_SIZE, 16) float32: the coordinates in a group's first polytopes
+    second_half: np.ndarray  # the same for its second ones
+    spare: np.ndarray  # room to compute them
     positions: np.ndarray  # int32: where in a half the promising coordinates are
     magnitudes: np.ndarray  # (16, _STRIDE) float32: those of the second half, a row for each lane
     vertices: np.ndarray  # (16, _STRIDE) int32: their vertices; a row's last element counts them
@@ -51,7 +53,9 @@ class ProbeBuffers(NamedTuple):
 
 def probe_buffers() -> ProbeBuffers:
     return ProbeBuffers(
-        zeros((3, MAX_SIZE, LANES), np.float32),
+        zeros((MAX_SIZE, LANES), np.float32),
+        zeros((MAX_SIZE, LANES), np.float32),
+        zeros((MAX_SIZE, LANES), np.float32),
         zeros((MAX_SIZE + 1) * LANES, np.int32),
         zeros((LANES, _STRIDE + 1), np.float32),
         zeros((LANES, _STRIDE + 1), np.int32),
@@ -107,7 +111,7 @@ def _pair_up(
     hash: Hash, buffers: ProbeBuffers, group: int, firsts: int, threshold: np.float32, count: int
 ) -> int:
     """Append the pairs that reach the threshold; first as two positions, then as a probe."""
-    start, values = count, buffers.values[0]
+    start, values = count, buffers.first_half
     for number in range(firsts):
         if count >= MAX_PROBES:
             break
@@ -131,11 +135,11 @@ def choose_probes(
     hash: Hash, rotated: np.ndarray, threshold: np.float32, buffers: ProbeBuffers
 ) -> int:
     """List the probes in `buffers.probes`. A count of MAX_PROBES or more means the list is cut."""
-    first, second, size = buffers.values[0], buffers.values[1], hash.polytope_dim
+    first, second, size = buffers.first_half, buffers.second_half, hash.polytope_dim
     count = 0
     for group in range(group_count(hash)):
-        coordinates(hash, rotated, 2 * group, buffers.values[2], first)
-        coordinates(hash, rotated, 2 * group + 1, buffers.values[2], second)
+        coordinates(hash, rotated, 2 * group, buffers.spare, first)
+        coordinates(hash, rotated, 2 * group + 1, buffers.spare, second)
         # A coordinate matters only if it reaches the threshold with the other half's best.
         in_use = lane_numbers() < hash.tables - group * LANES
         goal = select(in_use, splat(threshold), INFINITY)

@@ -1,4 +1,4 @@
-"""Stored vectors as kernels see them."""
+"""The stored vectors in the form that kernels take, and the ways to read a row."""
 
 from typing import NamedTuple
 

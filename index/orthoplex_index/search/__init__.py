@@ -1,1 +1,1 @@
-"""Answering queries: the planner, k-NN through the tables, near and range, exact scans."""
+"""Searching: the index, and the k-NN, radius and exact searches that run on it."""

@@ -1,4 +1,4 @@
-"""The engine's kernels for whole batches, with their buffers made for them. Not for hot paths."""
+"""The steps of hashing and sketching for whole batches, which allocate their own buffers."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.frame import Frame, to_directions
-from orthoplex_index.hashing.placement import MAX_SPILL, place
-from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, reduce_and_rotate
-from orthoplex_index.simd import LANES, TILE, multiply_units, round_up, zeros
+from orthoplex_index.hashing.placement import place, placement_buffers
+from orthoplex_index.hashing.polytopes import Hash, reduce_and_rotate
+from orthoplex_index.simd import LANES, TILE, multiply_units, round_up
 from orthoplex_index.sketches.records import Sketcher, encode
 from orthoplex_index.tables.segment import empty_tables, sort_tables
 
@@ -45,8 +45,7 @@ def rotated_of(hash: Hash, vectors: Centred) -> tuple[np.ndarray, np.ndarray]:
 def fill_keys(
     hash: Hash, rotated: np.ndarray, weights: np.ndarray, keys: np.ndarray, first: int
 ) -> None:
-    buffers = zeros((2, MAX_SIZE, LANES), np.float32)
-    place(hash, rotated, weights, buffers, zeros((2, MAX_SPILL, LANES), np.int32), keys, first)
+    place(hash, rotated, weights, placement_buffers(), keys, first)
 
 
 def fill_records(sketcher: Sketcher, vectors: Centred, is_dot: bool, out: np.ndarray) -> None:

@@ -28,12 +28,12 @@ def exact_scan(rows: float, width: int) -> float:
     return rows * (_ROW + _ROW_WORD * width)
 
 
-def reranking(rows: float, width: int) -> float:
+def exact_distances(rows: float, width: int) -> float:
     return rows * (_SCATTERED_ROW + _SCATTERED_WORD * width)
 
 
-def judging(rows: float, width: int) -> float:
-    return reranking(rows, width // 4 if width >= FINE_FROM else width)
+def rescoring(rows: float, width: int) -> float:
+    return exact_distances(rows, width // 4 if width >= FINE_FROM else width)
 
 
 def sketch_rates(lines: int) -> Rates:
@@ -42,4 +42,4 @@ def sketch_rates(lines: int) -> Rates:
 
 def rates(lines: int, width: int) -> Rates:
     """With sketches of that many cache lines; with none, rows are ranked by exact distance."""
-    return sketch_rates(lines) if lines else Rates(reranking(1, width), exact_scan(1, width))
+    return sketch_rates(lines) if lines else Rates(exact_distances(1, width), exact_scan(1, width))

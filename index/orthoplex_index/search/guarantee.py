@@ -1,4 +1,4 @@
-"""The probing threshold that finds any one point within a radius with a stated probability.
+"""The guarantee: a probing threshold that finds any one near point with a stated probability.
 
 docs/guarantees.md has the argument. In short: the hash starts with a random symmetry, after which
 any pair is a random pair at its separation. So the miss rate of simulated pairs, through the real
@@ -22,14 +22,14 @@ from orthoplex_index.tables.segment import Segment
 
 MIN_TRIALS, MAX_TRIALS = 1 << 12, 1 << 18
 _MISSES_WANTED = 80  # among the trials, so that the confidence bound is not far above their rate
-_DOUBT = 0.01  # the share of the failure probability that is spent on the simulation being off
+_SIMULATION_SHARE = 0.01  # of the failure probability, for the chance that the simulation is off
 _WIDEST_ANGLE = 80  # degrees
 _ROUNDING = 2.0**-23
 _TRIALS_A_STEP = 4096
 
 
 class ProbeThreshold(NamedTuple):
-    threshold: float
+    score: float  # every bucket that reaches it is probed
     failure_bound: float
 
 
@@ -86,8 +86,8 @@ class Guarantee:
         if self._size < 2 or length + reach >= MAX_LENGTH / 2:
             return None
         slack = self._stretch * (len(frame.centre) + 32) * _ROUNDING * (length + reach)
-        shortest = min(each.shortest for each in segments) - slack
-        longest = max(each.longest for each in segments) + slack
+        shortest = min(each.min_norm for each in segments) - slack
+        longest = max(each.max_norm for each in segments) + slack
         angle = widest_angle(norm, self._stretch * reach + 2 * slack, shortest, longest)
         degrees = math.ceil(math.degrees(angle) + 0.05)
         return math.radians(degrees) if degrees <= _WIDEST_ANGLE else None
@@ -116,8 +116,11 @@ class Guarantee:
         wanted = min(_MISSES_WANTED / max(failure_probability, 1e-12), MAX_TRIALS)
         trials = max(MIN_TRIALS, 1 << math.ceil(math.log2(wanted)))
         # Below the (m+1)-th lowest of n draws lies a share that is Beta(m+1, n-m): Clopper-Pearson.
-        doubt, misses = _DOUBT * failure_probability, np.arange(int(failure_probability * trials))
-        bounds = betaincinv(misses + 1, trials - misses, 1 - doubt) + doubt
+        unsure, misses = (
+            _SIMULATION_SHARE * failure_probability,
+            np.arange(int(failure_probability * trials)),
+        )
+        bounds = betaincinv(misses + 1, trials - misses, 1 - unsure) + unsure
         if (allowed := int(np.count_nonzero(bounds <= failure_probability))) == 0:
             return None
         threshold = float(self._simulated(separation, trials)[allowed - 1]) - 1e-3  # for rounding

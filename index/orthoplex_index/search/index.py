@@ -1,4 +1,4 @@
-"""The index at one moment: a model, a sketch of every row, and tables over all but the newest."""
+"""The index at one moment: its model, a sketch of every row, and its segments of hash tables."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,17 +9,16 @@ import numpy as np
 from orthoplex_index.executor import Executor
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.knn.calibration import Calibration
-from orthoplex_index.search.knn.kernel import Searchable
-from orthoplex_index.search.model import Model
-from orthoplex_index.simd import with_room
-from orthoplex_index.tables.fingerprints import no_twins, with_twins
-from orthoplex_index.tables.gather import segment_handles
-from orthoplex_index.tables.segment import Segment
+from orthoplex_index.search.knn.inputs import IndexArrays
+from orthoplex_index.search.model import Model, Records
+from orthoplex_index.simd import by_reference, with_room
+from orthoplex_index.tables.fingerprints import empty_fingerprint_table, with_fingerprints
+from orthoplex_index.tables.segment import Segment, segment_handles
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The occasion on which a model was made."""
+    """A record of when an index was fitted, and to how many points."""
 
     name: str
     settings: dict[str, Any]  # the IndexSettings that the user had given
@@ -37,11 +36,11 @@ class Index:
     fit: Fit
     model: Model
     calibration: Calibration
-    records: tuple[np.ndarray, ...]  # sketches and fine codes; later versions fill in more of them
-    sketched: int
-    segments: tuple[Segment, ...]  # oldest and largest first, covering the rows up to `hashed_rows`
-    twins: np.ndarray = field(default_factory=no_twins)  # made anew on opening, and not saved
-    twinned: int = 0
+    records: Records  # later versions share these arrays, and fill in more of their rows
+    sketched_rows: int
+    segments: tuple[Segment, ...]  # oldest and largest first, covering the first `hashed_rows`
+    fingerprints: np.ndarray = field(default_factory=empty_fingerprint_table)  # never saved
+    fingerprinted_rows: int = 0
 
     @property
     def hashed_rows(self) -> int:
@@ -49,7 +48,7 @@ class Index:
 
     @property
     def nbytes(self) -> int:
-        tables = sum(segment.nbytes for segment in self.segments) + self.twins.nbytes
+        tables = sum(segment.nbytes for segment in self.segments) + self.fingerprints.nbytes
         return (
             self.model.nbytes
             + tables
@@ -57,26 +56,34 @@ class Index:
         )
 
     @cached_property
-    def searchable(self) -> Searchable:
-        model, (records, fine_records) = self.model, self.records
-        sketchers = model.sketcher, model.fine_sketcher
-        segments = segment_handles(self.segments)
-        return Searchable(
-            model.frame, model.hash, *sketchers, records, fine_records, segments, self.twins
+    def arrays(self) -> IndexArrays:
+        model = self.model
+        arrays = IndexArrays(
+            frame=model.frame,
+            hash=model.hash,
+            sketcher=model.sketcher,
+            fine_sketcher=model.fine_sketcher,
+            records=self.records.sketches,
+            fine_records=self.records.fine_codes,
+            segments=segment_handles(self.segments),
+            fingerprints=self.fingerprints,
         )
+        return by_reference(arrays)
 
     def detached(self) -> "Index":
         """A copy that can be extended with other rows than this one will be."""
-        records = tuple(each[: self.sketched_rows] for each in self.records)
-        return replace(self, records=records, twins=no_twins(), twinned=0)
+        records = Records(*(each[: self.sketched_rows] for each in self.records))
+        empty = empty_fingerprint_table()
+        return replace(self, records=records, fingerprints=empty, fingerprinted_rows=0)
 
     def extended(self, points: Points, executor: Executor) -> "Index":
-        """With sketches of the rows that it lacks."""
-        if points.rows == self.sketched_rows == self.twinned:
+        """With sketches and fingerprints of the rows that it lacks."""
+        rows, sketched, fingerprinted = points.rows, self.sketched_rows, self.fingerprinted_rows
+        if rows == sketched == fingerprinted:
             return self
-        records = tuple(with_room(each, self.sketched_rows, points.rows) for each in self.records)
-        self.model.sketch(points, self.sketched_rows, records, executor)
-        twins = with_twins(self.twins, points.vectors, self.twinned, points.rows)
+        records = Records(*(with_room(each, sketched, rows) for each in self.records))
+        self.model.sketch(points, sketched, records, executor)
+        table = with_fingerprints(self.fingerprints, points.vectors, fingerprinted, rows)
         return replace(
-            self, records=records, sketched=points.rows, twins=twins, twinned=points.rows
+            self, records=records, sketched_rows=rows, fingerprints=table, fingerprinted_rows=rows
         )

@@ -1,9 +1,9 @@
-"""What is fitted to a collection and drawn at random for it, and its use on stored rows."""
+"""The model: the projections, hash and quantizers of an index, and their use on stored rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,18 @@ from orthoplex_index.search.guarantee import Guarantee
 from orthoplex_index.simd import zeros
 from orthoplex_index.sketches.records import Sketcher
 from orthoplex_index.tables.copies import demote_copies
-from orthoplex_index.tables.fingerprints import fingerprints
+from orthoplex_index.tables.fingerprints import fingerprints_of
 from orthoplex_index.tables.segment import Segment
 
 _ROWS_A_STEP = 256
-_MAX_LEADERS = 1 << 16
+_MAX_LONGEST_ROWS = 1 << 16
+
+
+class Records(NamedTuple):
+    """What the two sketchers make of every row, each (rows, bytes) uint8."""
+
+    sketches: np.ndarray
+    fine_codes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +56,7 @@ class Model:
     def guarantee(self) -> Guarantee:
         return Guarantee(self.frame, self.hash, self.parameters["seed"])
 
-    def sketch(
-        self, points: Points, start: int, records: Sequence[np.ndarray], executor: Executor
-    ) -> None:
+    def sketch(self, points: Points, start: int, records: Records, executor: Executor) -> None:
         """Fill the records of both sketchers for the rows from `start` on."""
 
         def work(low: int, high: int) -> None:
@@ -71,12 +76,12 @@ def segment_of(
     spill: int,
     span: range,
     rows: np.ndarray,
-    prints: np.ndarray,
+    fingerprints: np.ndarray,
     read: Callable[[int, int], Centred],
     is_dot: bool,
     executor: Executor,
 ) -> Segment:
-    """Tables over `rows`, of which `read(start, stop)` gives a part; `prints` tell copies apart."""
+    """Tables over `rows`, of which `read(start, stop)` gives a part."""
     keys = zeros((hash.tables, len(rows), spill), np.uint32)
     weights, norms = np.ones(len(rows), np.float32), np.empty(len(rows))
 
@@ -88,13 +93,13 @@ def segment_of(
         fill_keys(hash, rotated, weights[low:high], keys, low)
 
     executor.split(len(rows), _ROWS_A_STEP, work)
-    copies = demote_copies(keys, rows, prints)
-    leaders = (
-        rows[np.argsort(-weights, kind="stable")[:_MAX_LEADERS]] if is_dot else rows[:0].copy()
+    copies = demote_copies(keys, rows, fingerprints)
+    longest = (
+        rows[np.argsort(-weights, kind="stable")[:_MAX_LONGEST_ROWS]] if is_dot else rows[:0].copy()
     )
     limits = float(norms.min(initial=1e30)), float(norms.max(initial=0))
     tables = tables_from_keys(hash, keys, rows, executor)
-    return Segment(span.start, span.stop, *tables, leaders, *limits, *copies)
+    return Segment(span.start, span.stop, *tables, longest, *limits, *copies)
 
 
 def build_segment(
@@ -111,7 +116,7 @@ def build_segment(
         spill,
         range(start, points.rows),
         rows,
-        fingerprints(points.vectors, rows),
+        fingerprints_of(points.vectors, rows),
         read,
         frame.metric == DOT,
         executor,

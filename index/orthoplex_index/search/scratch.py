@@ -6,24 +6,69 @@ from typing import NamedTuple
 import numpy as np
 
 from orthoplex_index.hashing.probing import ProbeBuffers, probe_buffers
-from orthoplex_index.simd import CACHE_LINE, LANES, round_up, zeros
+from orthoplex_index.simd import CACHE_LINE, LANES, by_reference, round_up, zeros
 from orthoplex_index.tables.gather import GatherBuffers, gather_buffers
 
 BLOCK = 32  # queries that are projected together, so that a matrix is read once for them all
 _MAX_PLACES = 2560  # of the longest sketch that the settings allow, with its padding
 
 
+class RowList(NamedTuple):
+    """Rows with a value each. Both arrays have room for every row of the collection."""
+
+    rows: np.ndarray  # int32
+    values: np.ndarray  # float32
+
+
 class Scratch(NamedTuple):
+    # A block of queries, with a row for each:
     directions: np.ndarray  # (BLOCK, dim) float32
     words: np.ndarray  # (BLOCK, dim / 2) int32: the same as int16
     lengths: np.ndarray  # (BLOCK,) float32
-    norms: np.ndarray  # (BLOCK,) float64
-    projected: np.ndarray  # (3, BLOCK, places) float32: reduced, rotated, and for the sketch
-    codes: np.ndarray  # (2, places) int8: the query, for sketches and for fine codes
-    rows: np.ndarray  # (3, rows) int32: candidates, a second list, and positions in either
-    values: np.ndarray  # (2, rows) float32, for the two lists
+    reduced: np.ndarray  # (BLOCK, places) float32: on the axes that are hashed
+    reduced_norms: np.ndarray  # (BLOCK,) float64
+    rotated: np.ndarray  # (BLOCK, places) float32: the input of the cross-polytopes
+    sketched: np.ndarray  # (BLOCK, places) float32: on the sketch's axes
+    # The query in progress:
+    unquantized: np.ndarray  # (places,) float32: its coordinates in the order of a record
+    codes: np.ndarray  # (places,) int8: quantized, to multiply with sketches
+    fine_codes: np.ndarray  # (places,) int8: the same for the 8-bit codes
     probing: ProbeBuffers
     gathering: GatherBuffers
+    candidates: RowList  # with their estimates
+    excluded: RowList  # gathered, but deleted or filtered out; with their estimates
+    shortlist: RowList  # with their rescored values
+    positions: np.ndarray  # int32: room for places in any of those lists
+
+
+def _new_scratch(rows: int, dim: int) -> Scratch:
+    # The extra vector in each row keeps rows from falling into the same cache sets.
+    places = max(_MAX_PLACES, round_up(dim, CACHE_LINE) + CACHE_LINE) + LANES
+
+    def projections() -> np.ndarray:
+        return zeros((BLOCK, places), np.float32, sparse=True)
+
+    def by_row(dtype: type) -> np.ndarray:
+        return zeros(rows + 2 * LANES, dtype, sparse=True)
+
+    return Scratch(
+        directions=zeros((BLOCK, round_up(dim, LANES) + LANES), np.float32),
+        words=zeros((BLOCK, round_up(dim, LANES) // 2 + LANES), np.int32),
+        lengths=zeros(BLOCK, np.float32),
+        reduced=projections(),
+        reduced_norms=zeros(BLOCK, np.float64),
+        rotated=projections(),
+        sketched=projections(),
+        unquantized=zeros(places, np.float32),
+        codes=zeros(places, np.int8),
+        fine_codes=zeros(places, np.int8),
+        probing=probe_buffers(),
+        gathering=gather_buffers(rows),
+        candidates=RowList(by_row(np.int32), by_row(np.float32)),
+        excluded=RowList(by_row(np.int32), by_row(np.float32)),
+        shortlist=RowList(by_row(np.int32), by_row(np.float32)),
+        positions=by_row(np.int32),
+    )
 
 
 class _PerThread(threading.local):
@@ -36,20 +81,8 @@ _mine = _PerThread()
 
 
 def scratch_for(rows: int, dim: int) -> Scratch:
+    """The calling thread's scratch, grown if it is too small for such a collection."""
     if _mine.scratch is None or rows > _mine.rows or dim > _mine.dim:
         _mine.rows, _mine.dim = max(_mine.rows, round_up(rows * 3 // 2, LANES)), max(_mine.dim, dim)
-        places = max(_MAX_PLACES, round_up(_mine.dim, CACHE_LINE) + CACHE_LINE)
-        # The extra vector in each row keeps rows from falling into the same cache sets.
-        _mine.scratch = Scratch(
-            zeros((BLOCK, round_up(_mine.dim, LANES) + LANES), np.float32),
-            zeros((BLOCK, round_up(_mine.dim, LANES) // 2 + LANES), np.int32),
-            zeros(BLOCK, np.float32),
-            zeros(BLOCK, np.float64),
-            zeros((3, BLOCK, places + LANES), np.float32, sparse=True),
-            zeros((2, places), np.int8),
-            zeros((3, _mine.rows + 2 * LANES), np.int32, sparse=True),
-            zeros((2, _mine.rows + 2 * LANES), np.float32, sparse=True),
-            probe_buffers(),
-            gather_buffers(_mine.rows),
-        )
+        _mine.scratch = by_reference(_new_scratch(_mine.rows, _mine.dim))
     return _mine.scratch

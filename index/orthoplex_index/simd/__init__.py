@@ -53,6 +53,7 @@ from orthoplex_index.simd.memory import (
     store_where,
 )
 from orthoplex_index.simd.products import byte_products, row_totals, unzip, word_products
+from orthoplex_index.simd.reference import by_reference
 from orthoplex_index.simd.selection import (
     INFINITY,
     append_marked,
@@ -82,7 +83,7 @@ __all__ = [
     "append_values",
     "as_int",
     "block",
-    "kernel_with_gil",
+    "by_reference",
     "byte_products",
     "cache_folder",
     "convert",
@@ -96,6 +97,7 @@ __all__ = [
     "handle",
     "inline",
     "kernel",
+    "kernel_with_gil",
     "kth_smallest",
     "lane_numbers",
     "largest",

@@ -9,7 +9,7 @@ from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import Hash
 from orthoplex_index.search.index import Fit, Index
 from orthoplex_index.search.knn.calibration import Calibration, ScoreCurve, Strategy
-from orthoplex_index.search.model import Model
+from orthoplex_index.search.model import Model, Records
 from orthoplex_index.simd import zeros
 from orthoplex_index.sketches.records import Sketcher, no_records
 from orthoplex_index.storage.arrays import drop_other_arrays, put_arrays, read_array
@@ -18,11 +18,29 @@ from orthoplex_index.tables.segment import Segment
 
 _RECORDS = ("records", "fine_records")
 
+# The fields that are stored under another key than their name.
+_STORED_KEYS = {
+    "longest_rows": "leaders",
+    "min_norm": "shortest",
+    "max_norm": "longest",
+    "originals": "heads",
+    "collisions": "votes",
+    "entries_per_probe": "share",
+    "probe_counts": "rungs",
+    "probe_costs": "rung_costs",
+    "rescored": "reranked",
+}
+_FIELD_NAMES = {key: name for name, key in _STORED_KEYS.items()}
+
 
 def _fields_of(part: Any) -> dict[str, Any]:
-    if isinstance(part, tuple):
-        return dict(part._asdict())  # type: ignore[attr-defined]
-    return {field.name: getattr(part, field.name) for field in fields(part) if field.init}
+    """By their stored keys."""
+    names = getattr(part, "_fields", None) or [each.name for each in fields(part) if each.init]
+    return {_STORED_KEYS.get(name, name): getattr(part, name) for name in names}
+
+
+def _by_field_name(stored: dict[str, Any]) -> dict[str, Any]:
+    return {_FIELD_NAMES.get(key, key): value for key, value in stored.items()}
 
 
 def save_index(store: Store, index: Index) -> None:
@@ -82,7 +100,7 @@ def load_index(store: Store) -> Index | None:
                 )
                 if isinstance(value, dict)
                 else value
-                for key, value in values.items()
+                for key, value in _by_field_name(values).items()
             }
 
         model = Model(
@@ -94,14 +112,14 @@ def load_index(store: Store) -> Index | None:
             record["parameters"],
         )
         rows = record["segments"][-1]["stop"]
-        records = no_records(model.sketcher, rows), no_records(model.fine_sketcher, rows)
+        records = Records(no_records(model.sketcher, rows), no_records(model.fine_sketcher, rows))
         for each in record["segments"]:
             for key, out in zip(_RECORDS, records, strict=True):
                 read_array(transaction, each.pop(key)["array"], out[each["start"] : each["stop"]])
         segments = tuple(Segment(**loaded(each)) for each in record["segments"])
-    measured = record["calibration"]
+    measured = _by_field_name(record["calibration"])
     measured |= {
-        "strategy": Strategy(**measured["strategy"]),
+        "strategy": Strategy(**_by_field_name(measured["strategy"])),
         "curve": ScoreCurve(**measured["curve"]),
     }
     return Index(Fit(**record["fit"]), model, Calibration(**measured), records, rows, segments)

@@ -1,4 +1,4 @@
-"""Cuts a query's probes down to the best that hold a set number of entries.
+"""A query's budget of entries: it keeps only the best probes, as many as hold that number.
 
 Where points crowd, a few large buckets hold all the neighbours; where they are sparse, it takes
 many small ones. A threshold alone would give every query many, and large.
@@ -41,27 +41,27 @@ def keep_within_budget(
     segments: np.ndarray,
     buffers: ProbeBuffers,
     count: int,
-    reading: GatherOptions,
+    options: GatherOptions,
     threshold: np.float32,
 ) -> int:
     """Move the probes that stay to the front, and count them. The first segment stands for all."""
-    if not reading.budget:
+    if not options.budget:
         return count
     probes, costs, sizes = buffers.probes, buffers.costs, buffers.sizes
-    offsets, slots = block(segments[0, 0], np.uint32), segments[0, 1]
+    offsets, slots = block(segments[0].offsets, np.uint32), segments[0].slots
     low = high = np.float32(1e-3 - threshold)
     for number in range(count):
         prefetch(offsets, slot_position(get(probes, number), slots))
         low = min(low, get(costs, number))
     for number in range(count):
         at = slot_position(get(probes, number), slots)
-        put(sizes, number, min(get(offsets, at + 1) - get(offsets, at), reading.prefix))
+        put(sizes, number, min(get(offsets, at + 1) - get(offsets, at), options.prefix))
     store(costs, count, splat(np.float32(np.inf)))
-    if _entries_up_to(buffers, count, high) <= reading.budget:
+    if _entries_up_to(buffers, count, high) <= options.budget:
         return count
     for _ in range(_BISECTIONS):
         middle = np.float32(0.5) * (low + high)
-        is_enough = _entries_up_to(buffers, count, middle) >= reading.budget
+        is_enough = _entries_up_to(buffers, count, middle) >= options.budget
         low, high = (low, middle) if is_enough else (middle, high)
     kept = 0
     for at in range(0, count, LANES):

@@ -1,7 +1,8 @@
-"""Many copies of one vector would fill the front of its buckets, and hide others there.
+"""The handling of vectors that are stored many times.
 
-So the oldest, their head, stands for them all. The rest go to the back, where `near` and `range`
-still read them, and a k-NN search that meets the head takes as many of them as it can use.
+Their copies would fill the front of their buckets, and hide other points there. So the oldest row,
+the original, stands for them all. The rest go to the back, where `near` and `range` still read
+them, and a k-NN search that meets the original takes as many of them as it can use.
 """
 
 import numpy as np
@@ -17,46 +18,46 @@ _LAST = np.uint32((1 << RANK_BITS) - 1)
 
 
 def demote_copies(
-    keys: np.ndarray, rows: np.ndarray, prints: np.ndarray
+    keys: np.ndarray, rows: np.ndarray, fingerprints: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Change `keys`, (tables, rows, spill); return a segment's last three arrays."""
-    ordered = np.sort(prints)
+    ordered = np.sort(fingerprints)
     later = ordered[_MANY - 1 :]
-    places = np.flatnonzero(np.isin(prints, later[later == ordered[: len(later)]]))
-    _, firsts, groups = np.unique(prints[places], return_index=True, return_inverse=True)
-    heads = places[firsts][groups]
-    places, heads = places[places != heads], heads[places != heads]
+    places = np.flatnonzero(np.isin(fingerprints, later[later == ordered[: len(later)]]))
+    _, firsts, groups = np.unique(fingerprints[places], return_index=True, return_inverse=True)
+    originals = places[firsts][groups]
+    places, originals = places[places != originals], originals[places != originals]
     keys[:, places] |= _LAST
-    distinct, counts = np.unique(heads, return_counts=True)
+    distinct, counts = np.unique(originals, return_counts=True)
     bounds = np.append(0, np.cumsum(counts)).astype(np.int32)
-    return rows[distinct], bounds, rows[places[np.argsort(heads, kind="stable")]]
+    return rows[distinct], bounds, rows[places[np.argsort(originals, kind="stable")]]
 
 
-def heads_of(segment: Segment, rows: np.ndarray) -> np.ndarray:
+def originals_of(segment: Segment, rows: np.ndarray) -> np.ndarray:
     """The rows that stand for these: for most, themselves. -1 stays -1."""
-    if not len(segment.heads):
+    if not len(segment.originals):
         return rows
-    heads = np.append(np.arange(segment.stop, dtype=np.int32), np.int32(-1))
-    heads[segment.copies] = np.repeat(segment.heads, np.diff(segment.copy_bounds))
-    return heads[rows]
+    originals = np.append(np.arange(segment.stop, dtype=np.int32), np.int32(-1))
+    originals[segment.copies] = np.repeat(segment.originals, np.diff(segment.copy_bounds))
+    return originals[rows]
 
 
 @kernel
 def add_copies(
     segments: np.ndarray,
-    reading: GatherOptions,
+    options: GatherOptions,
     buffers: GatherBuffers,
     bitmap: np.ndarray,
     wanted: int,
     out: np.ndarray,
     count: int,
 ) -> int:
-    """After `gather_rows`, see that `out` has `wanted` selected copies of each head in it."""
+    """After `gather_rows`, see that `out` has `wanted` selected copies of each original in it."""
     for segment in segments:
-        heads, bounds = block(segment[6], np.int32), block(segment[8], np.int32)
-        copies = block(segment[9], np.int32)
-        for number in range(segment[7]):
-            if not was_gathered(buffers, reading, get(heads, number)):
+        originals, bounds = block(segment.originals, np.int32), block(segment.copy_bounds, np.int32)
+        copies = block(segment.copies, np.int32)
+        for number in range(segment.original_count):
+            if not was_gathered(buffers, options, get(originals, number)):
                 continue
             at, taken = get(bounds, number), 0
             while at < get(bounds, number + 1) and taken < wanted:
@@ -64,6 +65,6 @@ def add_copies(
                 if is_selected(bitmap, row):
                     taken += 1
                     put(out, count, row)
-                    count += not was_gathered(buffers, reading, row)
+                    count += not was_gathered(buffers, options, row)
                 at += 1
     return count

@@ -1,6 +1,7 @@
-"""Finds a stored copy of a query by its bytes, so that a point is always its own nearest neighbour.
+"""The fingerprint table: a hash table from the bytes of a vector to the row that stores it.
 
-Buckets cannot promise that: a point may stand behind the prefix in every one of them.
+It makes a point always its own nearest neighbour. Buckets cannot promise that, as a point may stand
+behind the prefix in every one of them.
 """
 
 import numpy as np
@@ -41,7 +42,7 @@ def _fingerprint_rows(vectors: Vectors, rows: np.ndarray, out: np.ndarray) -> No
         out[number] = fingerprint(row_of(vectors, rows[number]), vectors.width)
 
 
-def fingerprints(vectors: Vectors, rows: np.ndarray) -> np.ndarray:
+def fingerprints_of(vectors: Vectors, rows: np.ndarray) -> np.ndarray:
     out = np.empty(len(rows), np.int64)
     _fingerprint_rows(vectors, rows, out)
     return out
@@ -57,12 +58,12 @@ def _slot_of(slots: np.ndarray, key: int) -> int:
 
 
 @inline
-def expect(slots: np.ndarray, key: int) -> None:
+def prefetch_fingerprint(slots: np.ndarray, key: int) -> None:
     prefetch(slots, key & len(slots) - 1)
 
 
 @inline
-def twin_of(slots: np.ndarray, key: int) -> int:
+def row_with(slots: np.ndarray, key: int) -> int:
     """A row, or -1. It may be dead, or newer than the caller's snapshot."""
     return (get(slots, _slot_of(slots, key)) & 0xFFFFFFFF) - 1
 
@@ -70,19 +71,19 @@ def twin_of(slots: np.ndarray, key: int) -> int:
 @kernel
 def _enter(slots: np.ndarray, entries: np.ndarray) -> None:
     for number in range(len(entries)):
-        expect(slots, entries[min(number + 16, len(entries) - 1)] >> 32)
+        prefetch_fingerprint(slots, entries[min(number + 16, len(entries) - 1)] >> 32)
         slots[_slot_of(slots, entries[number] >> 32)] = entries[number]
 
 
-def no_twins() -> np.ndarray:
+def empty_fingerprint_table() -> np.ndarray:
     return zeros(16, np.int64)
 
 
-def with_twins(slots: np.ndarray, vectors: Vectors, start: int, stop: int) -> np.ndarray:
+def with_fingerprints(slots: np.ndarray, vectors: Vectors, start: int, stop: int) -> np.ndarray:
     """`slots`, or a larger table, with those rows entered."""
     if 3 * stop > 2 * len(slots):
         held, slots = slots[slots != 0], zeros(1 << (3 * stop // 2).bit_length(), np.int64)
         _enter(slots, held)
     rows = np.arange(start, stop, dtype=np.int32)
-    _enter(slots, fingerprints(vectors, rows) << 32 | rows + 1)
+    _enter(slots, fingerprints_of(vectors, rows) << 32 | rows + 1)
     return slots

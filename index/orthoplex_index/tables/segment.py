@@ -1,11 +1,13 @@
-"""A segment: all the tables over one range of rows. It is built once and never changed."""
+"""A segment: all the hash tables over one range of rows. It is built once and never changed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from orthoplex_index.hashing.placement import RANK_BITS
-from orthoplex_index.simd import as_int, get, inline, kernel, prefetch, put, zeros
+from orthoplex_index.simd import as_int, get, handle, inline, kernel, prefetch, put, zeros
 
 _AHEAD = 16
 
@@ -16,16 +18,39 @@ class Segment:
     stop: int
     offsets: np.ndarray  # (tables, slots + 1) uint32: where in its table's entries a slot starts
     entries: np.ndarray  # (tables, points × spill) int32: rows, each slot's best score first
-    leaders: np.ndarray  # int32: the longest vectors, longest first; kept for `dot` alone
-    shortest: float  # the limits of its points' norms after the reduction
-    longest: float
-    heads: np.ndarray  # int32: the oldest rows of the vectors that have many copies
-    copy_bounds: np.ndarray  # int32: head i has copies[copy_bounds[i] : copy_bounds[i + 1]]
+    longest_rows: np.ndarray  # int32: the longest vectors, longest first; kept for `dot` alone
+    min_norm: float  # the limits of its points' norms after the reduction
+    max_norm: float
+    originals: np.ndarray  # int32: the oldest rows of the vectors that have many copies
+    copy_bounds: np.ndarray  # int32: original i has copies[copy_bounds[i] : copy_bounds[i + 1]]
     copies: np.ndarray  # int32: the other rows, oldest first
 
     @property
     def nbytes(self) -> int:
         return sum(each.nbytes for each in vars(self).values() if isinstance(each, np.ndarray))
+
+
+_ARRAYS = ("offsets", "entries", "longest_rows", "originals", "copy_bounds", "copies")
+_SIZES = ("slots", "table_size", "longest_count", "original_count")
+
+# A segment in the form that kernels take: a handle of each array, and their sizes.
+SEGMENT_HANDLES = np.dtype([(name, np.int64) for name in _ARRAYS + _SIZES])
+SegmentHandles = Any  # one such record, in a kernel's annotations
+
+
+def segment_handles(segments: Sequence[Segment]) -> np.ndarray:
+    """An array of SEGMENT_HANDLES. The caller keeps the segments alive."""
+    described = [
+        (
+            *(handle(getattr(each, name)) for name in _ARRAYS),
+            each.offsets.shape[1] - 1,
+            each.entries.shape[1],
+            len(each.longest_rows),
+            len(each.originals),
+        )
+        for each in segments
+    ]
+    return np.array(described, SEGMENT_HANDLES)
 
 
 def empty_tables(tables: int, buckets: int, entries: int) -> tuple[np.ndarray, np.ndarray]:

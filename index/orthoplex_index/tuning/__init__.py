@@ -1,1 +1,1 @@
-"""Fitting an index to its data: parameters, calibration, and when to do either again."""
+"""Fitting an index to its data: the choice of parameters, calibration, the audit and drift."""

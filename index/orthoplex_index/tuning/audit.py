@@ -1,4 +1,4 @@
-"""Reruns some live queries exactly, and raises the search's effort if their recall falls short."""
+"""The audit: it reruns some live queries exactly, and raises the effort if recall falls short."""
 
 import time
 from collections import defaultdict

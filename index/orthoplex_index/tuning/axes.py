@@ -1,4 +1,4 @@
-"""Where the data lies: its centre, its scale and its principal axes, from a sample."""
+"""The centre, the scale and the principal axes of the data, estimated from a sample."""
 
 from dataclasses import dataclass
 

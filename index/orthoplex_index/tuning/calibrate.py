@@ -1,4 +1,4 @@
-"""Measures the recall of the tables and of the rerank, on the examples, with confidence margins."""
+"""Calibration: it measures the miss rates of the tables and of the rerank on sample queries."""
 
 from dataclasses import replace
 
@@ -15,10 +15,9 @@ from orthoplex_index.search.knn.calibration import (
     Calibration,
     Strategy,
 )
-from orthoplex_index.search.knn.kernel import RERANKED
 from orthoplex_index.search.knn.runner import IndexSearch
 from orthoplex_index.tuning.probe_sweep import PROBE_COUNTS, ProbeSweep
-from orthoplex_index.tuning.sample_queries import DEEP_EXAMPLES, SampleQueries
+from orthoplex_index.tuning.sample_queries import DEEP_QUERIES, SampleQueries
 
 _STANDARD_ERRORS = 1.8  # on each of the two stages
 _BUDGET = 2.2e7  # cost, for one measurement on a collection of up to 200,000 points
@@ -33,7 +32,7 @@ def miss_bound(missed: np.ndarray, k: int) -> float:
 
 
 def _affordable(cost: float, count: int) -> int:
-    return max(int(_BUDGET * max(1, count / 200_000) / cost), DEEP_EXAMPLES)
+    return max(int(_BUDGET * max(1, count / 200_000) / cost), DEEP_QUERIES)
 
 
 def table_ceiling(count: int, rates: costs.Rates) -> float:
@@ -44,28 +43,28 @@ def table_ceiling(count: int, rates: costs.Rates) -> float:
 def calibrate_tables(
     sweep: ProbeSweep,
     strategy: Strategy,
-    examples: SampleQueries,
+    samples: SampleQueries,
     points: Points,
     rates: costs.Rates,
 ) -> Calibration:
     """The rerank's figures are left blank, as if it never missed."""
-    ranks = [rank for rank in RANKS if examples.known_to(rank)]
-    rungs, rung_costs, misses = [], [1.0], []
+    ranks = [rank for rank in RANKS if samples.known_to(rank)]
+    probe_counts, probe_costs, misses = [], [1.0], []
     for probes in PROBE_COUNTS:
-        queries = _affordable(1.4 * rung_costs[-1], points.count)
-        rung = sweep.measure(strategy, probes, rates.gathered, queries, ranks[-1])
-        rungs.append(probes)
-        rung_costs.append(max(rung.cost, rung_costs[-1]))
-        missed = [1 - rung.found[: examples.known_to(k), :k].mean(axis=1) for k in ranks]
+        queries = _affordable(1.4 * probe_costs[-1], points.count)
+        point = sweep.measure(strategy, probes, rates.gathered, queries, ranks[-1])
+        probe_counts.append(probes)
+        probe_costs.append(max(point.cost, probe_costs[-1]))
+        missed = [1 - point.found[: samples.known_to(k), :k].mean(axis=1) for k in ranks]
         misses.append([miss_bound(*each) for each in zip(missed, ranks, strict=True)])
-        if rung.cost > table_ceiling(points.count, rates) or max(map(np.mean, missed)) < 0.001:
+        if point.cost > table_ceiling(points.count, rates) or max(map(np.mean, missed)) < 0.001:
             break
     blank = np.ones((len(MARGINS), 1))
     return Calibration(
         strategy,
         sweep.curve,
-        rungs,
-        rung_costs[1:],
+        probe_counts,
+        probe_costs[1:],
         np.minimum.accumulate(misses).tolist(),  # more probes find all that fewer do
         (blank * _NEVER_MISSED).tolist(),
         blank.tolist(),
@@ -76,17 +75,17 @@ def calibrate_tables(
 def _rerank_curve(
     index: Index,
     sweep: ProbeSweep,
-    examples: SampleQueries,
+    samples: SampleQueries,
     points: Points,
     k: int,
     executor: Executor,
 ) -> list[tuple[float, float]]:
-    """(miss bound, rows judged for each hit) at each margin, on realistic candidates."""
+    """(miss bound, rows rescored for each hit) at each margin, on realistic candidates."""
     calibration, rates = index.calibration, costs.sketch_rates(index.model.sketcher.lines)
     plan = calibration.plan(k, k, 0.04) or calibration.plan(k, 0, 0.04)
     assert plan is not None  # a blank rerank never misses, so a scan of sketches will do
     cost = plan.cost if plan.probes else plan.cost + points.count * rates.scanned
-    size = min(examples.known_to(k), _affordable(cost, points.count), _ENOUGH_HITS // k)
+    size = min(samples.known_to(k), _affordable(cost, points.count), _ENOUGH_HITS // k)
     gathered = np.ones(size)
     if plan.probes:
         gathered = sweep.measure(calibration.strategy, plan.probes, 0, size, k).found.mean(axis=1)
@@ -94,16 +93,16 @@ def _rerank_curve(
     curve: list[tuple[float, float]] = []
     for margin in MARGINS:
         effort = plan.effort._replace(margin=margin)
-        search = IndexSearch(effort, points, index, examples.selection, k)
-        found = search.run(examples.queries[:size], executor, examples.rows)
-        reached = (found.distances <= examples.distances[:size, k - 1 : k]).mean(axis=1)
+        search = IndexSearch(effort, points, index, samples.selection, k)
+        found = search.run(samples.queries[:size], executor, samples.rows)
+        reached = (found.distances <= samples.distances[:size, k - 1 : k]).mean(axis=1)
         missed = np.maximum(gathered[:size] - reached, 0)
-        depth = float(found.outcomes[:, RERANKED].mean())
+        depth = float(found.stats["rescored"].mean())
         curve.append((miss_bound(missed, k), max(depth / k, 1)))
         if not missed.any():
             break
         size = min(
-            size, _affordable(cost + 2 * costs.judging(depth, points.space.width), points.count)
+            size, _affordable(cost + 2 * costs.rescoring(depth, points.space.width), points.count)
         )
         executor.check()
     while len(curve) < len(MARGINS):  # no miss is left to see, and errors' tails fall quickly
@@ -112,13 +111,13 @@ def _rerank_curve(
 
 
 def calibrate_rerank(
-    index: Index, sweep: ProbeSweep, examples: SampleQueries, points: Points, executor: Executor
+    index: Index, sweep: ProbeSweep, samples: SampleQueries, points: Points, executor: Executor
 ) -> Calibration:
-    ranks = [k for k in MARGIN_RANKS if examples.known_to(k)]
-    curves = np.array([_rerank_curve(index, sweep, examples, points, k, executor) for k in ranks])
+    ranks = [k for k in MARGIN_RANKS if samples.known_to(k)]
+    curves = np.array([_rerank_curve(index, sweep, samples, points, k, executor) for k in ranks])
     misses, depths = curves.transpose(2, 1, 0)  # each (margins, ranks)
     return replace(
         index.calibration,
         rerank_misses=np.minimum.accumulate(misses).tolist(),
-        reranked=depths.tolist(),
+        rescored=depths.tolist(),
     )

@@ -1,4 +1,4 @@
-"""Makes a whole index for the points as they stand: choose, build, calibrate."""
+"""Fitting, which makes a whole index for the points as they stand: choose, build, calibrate."""
 
 import secrets
 import time
@@ -17,7 +17,7 @@ from orthoplex_index.schema.space import HAMMING
 from orthoplex_index.search import costs
 from orthoplex_index.search.batch_steps import centred, rotated_of
 from orthoplex_index.search.index import Fit, Index
-from orthoplex_index.search.model import Model, build_segment
+from orthoplex_index.search.model import Model, Records, build_segment
 from orthoplex_index.simd import aligned
 from orthoplex_index.sketches.records import NO_SKETCHER, make_fine_sketcher, no_records
 from orthoplex_index.tuning.axes import fit_axes, fit_frame
@@ -46,7 +46,7 @@ def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index
 
     size = min(_SAMPLE, points.count, (1 << 25) // space.dim)
     sample = points.read_vectors(distinct_rows(points, size, rng))
-    frame, examples, axes = (
+    frame, samples, axes = (
         fit_frame(space, sample),
         draw_sample_queries(points, rng, executor),
         None,
@@ -60,15 +60,15 @@ def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index
         )
     else:
         axes = fit_axes(frame, sample, max(MAX_SIZE, given.sketch_dim or MAX_CHOSEN_DIM), rng)
-        reduction = choose_axes(points, frame, axes, examples, given.reduced_dim, rng, executor)
+        reduction = choose_axes(points, frame, axes, samples, given.reduced_dim, rng, executor)
 
     tables = choose_shape(points.count, space.width, given)
     shape = Shape(reduction.size, tables.tables, tables.polytope_dim, samples_bits)
     hash = draw_hash(FAMILIES[family], reduction, shape, hash_rng)
     segment = build_segment(frame, hash, tables.spill, points, 0, executor)
 
-    rotated, _ = rotated_of(hash, centred(frame, examples.queries, are_queries=True))
-    sweep = ProbeSweep(hash, segment, rotated, examples.neighbours, executor)
+    rotated, _ = rotated_of(hash, centred(frame, samples.queries, are_queries=True))
+    sweep = ProbeSweep(hash, segment, rotated, samples.neighbours, executor)
     rates = costs.rates(int(space.metric in SKETCHED_METRICS), space.width)
     ceiling = table_ceiling(points.count, rates)
     strategy, candidates = choose_strategy(sweep, rates.gathered, ceiling, space.metric == "dot")
@@ -76,7 +76,7 @@ def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index
     if axes is not None and space.metric in SKETCHED_METRICS:
         if space.width >= costs.FINE_FROM:
             fine_sketcher = make_fine_sketcher(space.dim)
-        trial = SketchTrial(points, frame, examples)
+        trial = SketchTrial(points, frame, samples)
         sketcher, sketch_dim = choose_sketcher(
             trial, axes, given, min(candidates, points.count), rng
         )
@@ -92,13 +92,13 @@ def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index
     index = Index(
         Fit(secrets.token_hex(8), given.model_dump(), points.rows, points.count, 0.0),
         Model(frame, hash, sketcher, fine_sketcher, cell_counts(frame, hash, sample), parameters),
-        calibrate_tables(sweep, strategy, examples, points, rates),
-        (no_records(sketcher), no_records(fine_sketcher)),
+        calibrate_tables(sweep, strategy, samples, points, rates),
+        Records(no_records(sketcher), no_records(fine_sketcher)),
         0,
         (segment,),
     ).extended(points, executor)
     if sketcher.lines:
         index = replace(
-            index, calibration=calibrate_rerank(index, sweep, examples, points, executor)
+            index, calibration=calibrate_rerank(index, sweep, samples, points, executor)
         )
     return replace(index, fit=replace(index.fit, seconds=time.monotonic() - started))

@@ -1,4 +1,4 @@
-"""Measures what some tables find of known neighbours, and at what cost, at rising efforts."""
+"""A sweep over numbers of probes: what some tables find of known neighbours, and at what cost."""
 
 import math
 from collections.abc import Iterator
@@ -8,25 +8,24 @@ import numpy as np
 
 from orthoplex_index.executor import Executor
 from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, coordinates
-from orthoplex_index.hashing.probing import MAX_PROBES, ProbeBuffers, choose_probes
+from orthoplex_index.hashing.probing import MAX_PROBES, choose_probes
 from orthoplex_index.search import costs
 from orthoplex_index.search.knn.calibration import ScoreCurve, Strategy
-from orthoplex_index.search.scratch import scratch_for
+from orthoplex_index.search.scratch import Scratch, scratch_for
 from orthoplex_index.simd import LANES, kernel, zeros
 from orthoplex_index.tables.budget import keep_within_budget
-from orthoplex_index.tables.copies import heads_of
+from orthoplex_index.tables.copies import originals_of
 from orthoplex_index.tables.gather import (
-    GatherBuffers,
     GatherOptions,
     gather_rows,
-    segment_handles,
     was_gathered,
 )
-from orthoplex_index.tables.segment import Segment
+from orthoplex_index.tables.segment import Segment, segment_handles
 
 PROBE_COUNTS = tuple(2 ** (step / 2) for step in range(2, 2 * MAX_PROBES.bit_length() - 4))
 TRIAL_QUERIES = 256
 _BINS = 512
+_WORK = np.dtype([(name, float) for name in ("probes", "dropped_probes", "entries", "candidates")])
 
 
 def score_curve(hash: Hash, rotated: np.ndarray) -> ScoreCurve:
@@ -50,24 +49,24 @@ def _trace(
     segments: np.ndarray,
     rotated: np.ndarray,
     threshold: np.float32,
-    reading: GatherOptions,
+    options: GatherOptions,
     neighbours: np.ndarray,
-    probing: ProbeBuffers,
-    gathering: GatherBuffers,
-    rows: np.ndarray,
+    scratch: Scratch,
     found: np.ndarray,
     work: np.ndarray,
 ) -> None:
+    probing, gathering, rows = scratch.probing, scratch.gathering, scratch.candidates.rows
     for number in range(len(rotated)):
         listed = choose_probes(hash, rotated[number], threshold, probing)
-        probes = keep_within_budget(segments, probing, listed, reading, threshold)
-        count, read = gather_rows(segments, probing.probes[:probes], reading, gathering, rows)
-        work[number, 0], work[number, 1], work[number, 2] = probes, read, count
-        work[number, 3] = listed - probes
+        probes = keep_within_budget(segments, probing, listed, options, threshold)
+        count, read = gather_rows(segments, probing.probes[:probes], options, gathering, rows)
+        done = work[number]
+        done.probes, done.dropped_probes = probes, listed - probes
+        done.entries, done.candidates = read, count
         for rank in range(neighbours.shape[1]):
             if neighbours[number, rank] < 0:
                 break
-            found[number, rank] = was_gathered(gathering, reading, neighbours[number, rank])
+            found[number, rank] = was_gathered(gathering, options, neighbours[number, rank])
 
 
 @dataclass(frozen=True)
@@ -88,30 +87,34 @@ class ProbeSweep:
         executor: Executor,
     ) -> None:
         self._hash, self._segment, self._executor = hash, segment, executor
-        self._rotated, self._neighbours = rotated, heads_of(segment, neighbours)
+        self._rotated, self._neighbours = rotated, originals_of(segment, neighbours)
         self.curve = score_curve(hash, rotated)
 
     def measure(
         self, strategy: Strategy, probes: float, candidate_cost: float, queries: int, depth: int
     ) -> SweepPoint:
         neighbours = np.ascontiguousarray(self._neighbours[:queries, :depth])
-        found, work = np.zeros(neighbours.shape, bool), np.empty((len(neighbours), 4))
-        segments, reading = segment_handles([self._segment]), strategy.reading(probes)
+        found, work = np.zeros(neighbours.shape, bool), np.empty(len(neighbours), _WORK)
+        segments, options = segment_handles([self._segment]), strategy.gather_options(probes)
         threshold = np.float32(self.curve.threshold(probes))
 
         def trace(start: int, stop: int) -> None:
             scratch, part = scratch_for(self._segment.stop, 1), slice(start, stop)
             _trace(
-                self._hash, segments, self._rotated[part], threshold, reading, neighbours[part],
-                scratch.probing, scratch.gathering, scratch.rows[0], found[part], work[part],
+                self._hash, segments, self._rotated[part], threshold, options, neighbours[part],
+                scratch, found[part], work[part],
             )  # fmt: skip
 
         self._executor.split(len(neighbours), 128, trace)
-        means = work.mean(axis=0)
-        cost = float(means @ (costs.PROBE, costs.ENTRY, candidate_cost, costs.DROPPED_PROBE))
-        return SweepPoint(probes, max(cost, 1.0), float(means[2]), found)
+        cost = (
+            costs.PROBE * work["probes"]
+            + costs.DROPPED_PROBE * work["dropped_probes"]
+            + costs.ENTRY * work["entries"]
+            + candidate_cost * work["candidates"]
+        )
+        return SweepPoint(probes, max(float(cost.mean()), 1.0), work["candidates"].mean(), found)
 
-    def climb(
+    def rising(
         self, strategy: Strategy, candidate_cost: float, queries: int, depth: int
     ) -> Iterator[SweepPoint]:
         for probes in PROBE_COUNTS[::2]:
@@ -122,14 +125,14 @@ class ProbeSweep:
     ) -> tuple[float, float]:
         """The cost and the candidates of a recall at k=10; past `ceiling`, extrapolated."""
         wanted, before = math.log(1 - recall), None
-        for rung in self.climb(strategy, candidate_cost, TRIAL_QUERIES, 10):
-            reached = math.log(max(1 - rung.found.mean(), 1e-3))
+        for point in self.rising(strategy, candidate_cost, TRIAL_QUERIES, 10):
+            reached = math.log(max(1 - point.found.mean(), 1e-3))
             if reached <= wanted:
                 share = (wanted - before[1]) / (reached - before[1]) if before else 1.0
-                stretch = (before[0].cost / rung.cost) ** (1 - share) if before else 1.0
-                return rung.cost * stretch, rung.candidates * stretch
-            if rung.cost > ceiling:
+                stretch = (before[0].cost / point.cost) ** (1 - share) if before else 1.0
+                return point.cost * stretch, point.candidates * stretch
+            if point.cost > ceiling:
                 break
-            before = rung, reached
+            before = point, reached
         stretch = (wanted / min(reached, -1e-3)) ** 1.5
-        return max(rung.cost, ceiling) * stretch, rung.candidates * stretch
+        return max(point.cost, ceiling) * stretch, point.candidates * stretch

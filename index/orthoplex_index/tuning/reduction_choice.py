@@ -1,4 +1,4 @@
-"""Chooses what is hashed. Fewer axes bring neighbours closer in angle, but strangers too."""
+"""The choice of the axes that are hashed. Fewer bring all points closer in angle, near or not."""
 
 from functools import cache, partial
 
@@ -15,38 +15,38 @@ from orthoplex_index.search.batch_steps import Centred, centred, projected, rota
 from orthoplex_index.search.knn.calibration import Strategy
 from orthoplex_index.search.model import segment_of
 from orthoplex_index.simd import tiled_units
-from orthoplex_index.tables.fingerprints import fingerprints
+from orthoplex_index.tables.fingerprints import fingerprints_of
 from orthoplex_index.tuning.axes import Axes
 from orthoplex_index.tuning.probe_sweep import TRIAL_QUERIES, ProbeSweep
 from orthoplex_index.tuning.sample_queries import SampleQueries
 from orthoplex_index.tuning.table_choice import TRIAL_RECALL, descend, polytope_dim_for
 
 _REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
-# In a small copy strangers are sparse, which flatters few axes by about this power of their number.
+# A small copy has few unrelated points, which flatters few axes by this power of their number.
 _FEWER_AXES_PENALTY, _MANY_AXES = 0.4, 96
 _WHITENINGS = (0.0, 0.12, 0.25, 0.37)
 _FLAT = 3.0  # a ratio of variances below which whitening changes nothing that a trial could see
 _TABLES, _SPILL = 16, 3
-_STRATEGY = Strategy(prefix=256, votes=1, leaders=0, share=32)
+_STRATEGY = Strategy(prefix=256, collisions=1, longest_rows=0, entries_per_probe=32)
 
 
 class _Trial:
-    """A small copy of the problem: some examples' true neighbours, among random other rows."""
+    """A small copy of the problem: some queries' true neighbours, among random other rows."""
 
     def __init__(
         self,
         points: Points,
         frame: Frame,
         axes: Axes,
-        examples: SampleQueries,
+        samples: SampleQueries,
         rng: np.random.Generator,
         executor: Executor,
     ) -> None:
-        neighbours = examples.neighbours[:TRIAL_QUERIES, :10]
+        neighbours = samples.neighbours[:TRIAL_QUERIES, :10]
         size = min(max(points.count // 8, 2000), 40_000, points.count)
         rows = np.union1d(neighbours, rng.choice(points.alive.rows, size, replace=False))
         self._neighbours = np.searchsorted(rows, neighbours).astype(np.int32)
-        self._prints = fingerprints(points.vectors, rows)
+        self._fingerprints = fingerprints_of(points.vectors, rows)
         self._axes, self._executor, self._seed = axes, executor, rng.integers(2**63)
         self._is_dot = points.space.metric == "dot"
         basis = tiled_units(axes.basis[:, :MAX_SIZE])
@@ -60,7 +60,7 @@ class _Trial:
             for some in np.array_split(rows, len(rows) // 256 + 1)
         ]
         self._points = Centred(*map(np.concatenate, zip(*parts, strict=True)))
-        self._queries = on_axes(examples.queries[:TRIAL_QUERIES], are_queries=True)
+        self._queries = on_axes(samples.queries[:TRIAL_QUERIES], are_queries=True)
 
     def _read(self, start: int, stop: int) -> Centred:
         return Centred(self._points.directions[start:stop], self._points.lengths[start:stop])
@@ -77,7 +77,7 @@ class _Trial:
             _SPILL,
             range(len(rows)),
             rows,
-            self._prints,
+            self._fingerprints,
             self._read,
             self._is_dot,
             self._executor,
@@ -94,7 +94,7 @@ def choose_axes(
     points: Points,
     frame: Frame,
     axes: Axes,
-    examples: SampleQueries,
+    samples: SampleQueries,
     given: int | None,
     rng: np.random.Generator,
     executor: Executor,
@@ -104,7 +104,7 @@ def choose_axes(
     if axes.is_flat or (given is not None and given >= points.space.dim):
         return Reduction(axes.basis[:, :most])
     dims = [dim for dim in _REDUCED_DIMS if dim < 0.9 * most and not given] + [most]
-    cost = cache(_Trial(points, frame, axes, examples, rng, executor).cost)
+    cost = cache(_Trial(points, frame, axes, samples, rng, executor).cost)
     holding_most = int(np.searchsorted(np.cumsum(axes.variances), 0.8 * axes.variances.sum()))
     guess = min(int(np.searchsorted(dims, min(holding_most, _MANY_AXES))), len(dims) - 1)
 

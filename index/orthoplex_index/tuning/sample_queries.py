@@ -1,4 +1,4 @@
-"""Stored points that stand in for queries, each with its exact neighbours other than its copies."""
+"""Sample queries: stored points that stand in for real queries, with their exact neighbours."""
 
 from dataclasses import dataclass
 
@@ -9,11 +9,11 @@ from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.knn.calibration import RANKS
 from orthoplex_index.search.knn.runner import scan_exactly
-from orthoplex_index.tables.fingerprints import fingerprints
+from orthoplex_index.tables.fingerprints import fingerprints_of
 from orthoplex_index.tuning.sampling import distinct_rows
 
-EXAMPLES = 768
-DEEP_EXAMPLES = 96  # the first ones have RANKS[-1] neighbours; a mean over so many is steady
+SAMPLE_QUERIES = 768
+DEEP_QUERIES = 96  # the first ones have RANKS[-1] neighbours; a mean over so many is steady
 SHALLOW_DEPTH = 100
 _FEWEST = 64
 
@@ -27,21 +27,24 @@ class SampleQueries:
     selection: Selection  # where neighbours are sought
 
     def known_to(self, rank: int) -> int:
-        """How many examples, from the first on, know that many neighbours."""
+        """How many of them, from the first on, know that many neighbours."""
         if rank > self.neighbours.shape[1]:
             return 0
         return int(np.count_nonzero(self.neighbours[:, rank - 1] >= 0))
 
 
 def _without_copies(points: Points, rows: np.ndarray) -> tuple[np.ndarray, Selection]:
-    """The oldest copy of each example, and the live rows less its other copies.
+    """The oldest copy of each query, and the live rows less its other copies.
 
-    A copy shares all of an example's buckets, so finding it says nothing about a new query.
+    A copy shares all of a query's buckets, so finding it says nothing about a new query.
     """
     alive = points.alive.rows
-    prints, wanted = fingerprints(points.vectors, alive), fingerprints(points.vectors, rows)
-    is_copy = np.isin(prints, wanted)
-    found, firsts = np.unique(prints[is_copy], return_index=True)
+    fingerprints, wanted = (
+        fingerprints_of(points.vectors, alive),
+        fingerprints_of(points.vectors, rows),
+    )
+    is_copy = np.isin(fingerprints, wanted)
+    found, firsts = np.unique(fingerprints[is_copy], return_index=True)
     if len(found) < _FEWEST:
         return rows, points.alive
     oldest = alive[is_copy][firsts]
@@ -52,12 +55,12 @@ def _without_copies(points: Points, rows: np.ndarray) -> tuple[np.ndarray, Selec
 def draw_sample_queries(
     points: Points, rng: np.random.Generator, executor: Executor
 ) -> SampleQueries:
-    rows, selection = _without_copies(points, distinct_rows(points, EXAMPLES, rng))
+    rows, selection = _without_copies(points, distinct_rows(points, SAMPLE_QUERIES, rng))
     queries = points.read_vectors(rows)
     depth = min(RANKS[-1], selection.count - 1)
     neighbours = np.full((len(rows), depth), -1, np.int32)
     distances = np.full((len(rows), depth), np.inf)
-    parts = (slice(DEEP_EXAMPLES), depth), (slice(DEEP_EXAMPLES, None), min(SHALLOW_DEPTH, depth))
+    parts = (slice(DEEP_QUERIES), depth), (slice(DEEP_QUERIES, None), min(SHALLOW_DEPTH, depth))
     for part, k in parts:
         found = scan_exactly(points, selection, queries[part], k + 1, executor)
         found.drop(rows[part])

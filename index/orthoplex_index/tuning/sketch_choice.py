@@ -1,4 +1,4 @@
-"""Chooses a sketch's bits and dimensions: many coarse coordinates, or few fine ones."""
+"""The choice of a sketch's bits and dimensions: many coarse coordinates, or few fine ones."""
 
 import numpy as np
 
@@ -18,24 +18,24 @@ from orthoplex_index.tuning.sample_queries import SampleQueries
 MAX_CHOSEN_DIM = 1024
 _QUERIES = 48
 _NEIGHBOURS = 32
-_REACH = 3.0  # errors; wider than a search goes, as strangers err more than these neighbours
+_REACH = 3.0  # errors; wider than a search goes, as other rows err more than these neighbours
 
 
 class SketchTrial:
     """Predicts the rerank's depth from a sketch's errors on near neighbours."""
 
-    def __init__(self, points: Points, frame: Frame, examples: SampleQueries) -> None:
+    def __init__(self, points: Points, frame: Frame, samples: SampleQueries) -> None:
         self._space = points.space
         self._is_dot = points.space.metric == "dot"
-        neighbours = examples.neighbours[:_QUERIES, :_NEIGHBOURS]
+        neighbours = samples.neighbours[:_QUERIES, :_NEIGHBOURS]
         self._rows = np.arange(neighbours.size, dtype=np.int32).reshape(neighbours.shape)
         self._points = centred(frame, points.read_vectors(neighbours.ravel()))
-        self._queries, lengths = centred(frame, examples.queries[:_QUERIES], are_queries=True)
-        distances, lengths = examples.distances[:_QUERIES] / frame.scale**2, lengths.astype(float)
+        self._queries, lengths = centred(frame, samples.queries[:_QUERIES], are_queries=True)
+        distances, lengths = samples.distances[:_QUERIES] / frame.scale**2, lengths.astype(float)
         if self._is_dot:
             self._gains, self._truth = -lengths, distances
         else:
-            squared = 2 if points.space.metric == "cosine" else examples.distances[:_QUERIES]
+            squared = 2 if points.space.metric == "cosine" else samples.distances[:_QUERIES]
             self._gains, self._truth = -2 * lengths, distances * squared
 
     def depth(self, sketcher: Sketcher) -> float:
@@ -63,7 +63,7 @@ class SketchTrial:
         return (
             candidates * costs.sketch_rates(sketcher.lines).gathered
             + unpacking
-            + costs.judging(depth, self._space.width)
+            + costs.rescoring(depth, self._space.width)
             + costs.MULTIPLY_ADD * sketcher.projection.size
         )
 

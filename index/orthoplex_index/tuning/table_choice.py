@@ -1,4 +1,4 @@
-"""Chooses the tables' shape by rule, and the way to read them by trial."""
+"""The choice of the tables' shape, by rule, and of the way to read them, by trial."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,8 +15,8 @@ Option = TypeVar("Option")
 TRIAL_RECALL = 0.96
 _ENTRIES_A_BUCKET = 10
 _PREFIXES = (16, 28, 56, 128, 320, 1024, WHOLE_BUCKET)
-_SHARES = (8, 16, 32, 64, 128, 0)
-_LEADERS = (0, 256, 1024, 4096, 16384)
+_ENTRIES_PER_PROBE = (8, 16, 32, 64, 128, 0)
+_LONGEST_ROWS = (0, 256, 1024, 4096, 16384)
 
 
 @dataclass(frozen=True)
@@ -58,11 +58,15 @@ def choose_strategy(
             tried[strategy] = sweep.cost_of(TRIAL_RECALL, strategy, candidate_cost, best)
         return tried[strategy][0]
 
-    leaders = min(_LEADERS, key=lambda each: cost(Strategy(36, 1, each))) if is_dot else 0
-    for votes in (1, 2):
+    longest_rows = min(_LONGEST_ROWS, key=lambda each: cost(Strategy(36, 1, each))) if is_dot else 0
+    for collisions in (1, 2):
         # Tight clusters want long prefixes, with nothing good on the way there.
-        best = min((Strategy(each, votes, leaders, 32) for each in (56, 1024)), key=cost)
-        for field, values in (("prefix", _PREFIXES), ("share", _SHARES), ("prefix", _PREFIXES)):
+        best = min((Strategy(each, collisions, longest_rows, 32) for each in (56, 1024)), key=cost)
+        for field, values in (
+            ("prefix", _PREFIXES),
+            ("entries_per_probe", _ENTRIES_PER_PROBE),
+            ("prefix", _PREFIXES),
+        ):
             options = [best._replace(**{field: each}) for each in values]
             best = descend(cost, options, options.index(best))
     best = min(tried, key=cost)

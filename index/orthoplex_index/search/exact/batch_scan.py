@@ -40,22 +40,23 @@ def _offer_promising(
     slack: np.float32,
     queries: np.ndarray,
     squared_norms: np.ndarray,
-    terms: np.ndarray,
+    query_lengths: np.ndarray,
+    limits: np.ndarray,
     distances: np.ndarray,
     nearest: np.ndarray,
 ) -> None:
-    """`terms` is (2, queries): their lengths, and their k-th distances in the frame's units."""
+    """`limits` holds the queries' k-th distances, in the units of the bounds."""
     for number in range(len(rows)):
         row, length = rows[number], lengths[number]
         for first in range(0, len(queries), LANES):
-            cosine, other = load16(cosines[number], first), load16(terms[0], first)
+            cosine, other = load16(cosines[number], first), load16(query_lengths, first)
             if vectors.metric == DOT:
                 bound = (cosine + slack) * other * -length
             else:
                 bound = (other * other + length * length) * (1 - slack) - cosine * other * (
                     2 * length
                 )
-            promising = mask_bits(bound - 1e-30 <= load16(terms[1], first))
+            promising = mask_bits(bound - 1e-30 <= load16(limits, first))
             if length >= np.float32(MAX_LENGTH):  # its length was clipped, so the bound is void
                 promising = 0xFFFF
             promising &= (1 << min(LANES, len(queries) - first)) - 1
@@ -71,7 +72,7 @@ def _offer_promising(
                     kth = 2 * kth + 1e-14  # an exact cosine distance has rounding errors too
                 elif vectors.metric != DOT:
                     kth *= kth
-                terms[1, at] = kth / (scale * scale)
+                limits[at] = kth / (scale * scale)
 
 
 def _frame_around(space: Space, queries: np.ndarray) -> Frame:
@@ -84,7 +85,7 @@ def _frame_around(space: Space, queries: np.ndarray) -> Frame:
     return Frame(centre, radius if radius > 1e-20 else 1.0, space.code)
 
 
-def _screen(
+def _scan_part(
     points: Points,
     rows: np.ndarray,
     queries: np.ndarray,
@@ -96,8 +97,8 @@ def _screen(
     directions, lengths = centred(frame, queries)
     tiles = tiled_units(directions[:, : points.space.dim].T)
     squared_norms = np.array([dot_product(query, query) for query in queries])
-    terms = np.full((2, round_up(len(queries), LANES)), np.inf, np.float32)
-    terms[0, : len(queries)] = lengths
+    query_lengths, limits = np.full((2, round_up(len(queries), LANES)), np.inf, np.float32)
+    query_lengths[: len(queries)] = lengths
     distances[:], nearest[:] = np.inf, -1
     for start in range(0, len(rows), _ROWS_A_STEP):
         executor.check()
@@ -113,7 +114,8 @@ def _screen(
             np.float32(unit_error(points.space.dim)),
             queries,
             squared_norms,
-            terms,
+            query_lengths,
+            limits,
             distances,
             nearest,
         )
@@ -121,7 +123,7 @@ def _screen(
         heap.sort(distances[number], nearest[number])
 
 
-def screen(
+def scan_with_bounds(
     points: Points, rows: np.ndarray, queries: np.ndarray, k: int, executor: Executor
 ) -> tuple[np.ndarray, np.ndarray]:
     """Distances and rows of the k nearest among `rows`, each (len(queries), k); k <= len(rows)."""
@@ -131,6 +133,6 @@ def screen(
     executor.split(
         len(queries),
         piece,
-        lambda a, b: _screen(points, rows, queries[a:b], distances[a:b], nearest[a:b], executor),
+        lambda a, b: _scan_part(points, rows, queries[a:b], distances[a:b], nearest[a:b], executor),
     )
     return distances, nearest

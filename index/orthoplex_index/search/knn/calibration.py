@@ -1,4 +1,4 @@
-"""What calibration measured, and the cheapest effort that it says will deliver a recall."""
+"""The calibration: measured miss rates, and from them the cheapest effort for a recall."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ import numpy as np
 
 from orthoplex_index.hashing.probing import MAX_PROBES
 from orthoplex_index.search import costs
-from orthoplex_index.search.knn.kernel import Effort
+from orthoplex_index.search.knn.inputs import Effort
 from orthoplex_index.tables.gather import WHOLE_BUCKET, GatherOptions
 
 RANKS = (1, 3, 10, 30, 100, 300, 1000)  # the values of k at which the tables are measured
@@ -24,15 +24,18 @@ class Strategy(NamedTuple):
     """How buckets are read at TYPICAL_PROBES. More probes go with longer prefixes."""
 
     prefix: int
-    votes: int
-    leaders: int
-    share: int = 0  # the budget of entries, for each probe that is listed; 0 for none
+    collisions: int
+    longest_rows: int
+    entries_per_probe: int = 0  # the budget of entries, for each probe that is listed; 0 for none
 
-    def reading(self, probes: float) -> GatherOptions:
+    def gather_options(self, probes: float) -> GatherOptions:
         growth = probes / TYPICAL_PROBES
         prefix = min(math.ceil(self.prefix * growth**_PREFIX_GROWTH), WHOLE_BUCKET)
         return GatherOptions(
-            prefix, self.votes, round(self.leaders * growth), round(self.share * probes)
+            prefix,
+            self.collisions,
+            round(self.longest_rows * growth),
+            round(self.entries_per_probe * probes),
         )
 
 
@@ -60,21 +63,21 @@ def _at_rank(ranks: tuple[int, ...], table: list[list[float]], rank: float) -> n
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Miss rates are upper confidence bounds. A rung is a number of probes."""
+    """Miss rates are upper confidence bounds."""
 
     strategy: Strategy
     curve: ScoreCurve
-    rungs: list[float]
-    rung_costs: list[float]
-    table_misses: list[list[float]]  # [rung][rank]: true neighbours that are not gathered
+    probe_counts: list[float]
+    probe_costs: list[float]
+    table_misses: list[list[float]]  # [probe count][rank]: true neighbours that are not gathered
     rerank_misses: list[list[float]]  # [margin][rank]: gathered ones that the rerank passes over
-    reranked: list[list[float]]  # [margin][rank]: rows judged for each hit
+    rescored: list[list[float]]  # [margin][rank]: rows rescored for each hit
     width: int
     _plans: dict[tuple[int, float, float], Plan | None] = field(default_factory=dict, init=False)
 
     def probing(self, probes: float, margin: float) -> Effort:
         threshold = self.curve.threshold(probes)
-        return Effort(threshold, MAX_PROBES, self.strategy.reading(probes), margin, False)
+        return Effort(threshold, MAX_PROBES, self.strategy.gather_options(probes), margin, False)
 
     def plan(self, k: int, rank: float, miss: float) -> Plan | None:
         """The cheapest way to miss at most that share of k hits, which stand as far out as `rank`.
@@ -99,17 +102,17 @@ class Calibration:
         return Plan(effort, plan.cost * boost, probes)
 
     def recall_curve(self, k: int) -> list[tuple[float, float]]:
-        """(probes, what the tables find at least) at each rung."""
+        """(probes, what the tables find at least) at each probe count."""
         found = 1 - np.exp(_at_rank(RANKS, self.table_misses, k))
-        return list(zip(self.rungs, found.tolist(), strict=True))
+        return list(zip(self.probe_counts, found.tolist(), strict=True))
 
     def _cheapest(self, k: int, rank: float, miss: float) -> Plan | None:
         def by_margin(table: list[list[float]]) -> np.ndarray:
             return np.interp(_FINE_MARGINS, MARGINS, np.exp(_at_rank(MARGIN_RANKS, table, k)))
 
         left = miss - by_margin(self.rerank_misses)  # for the tables to miss, at each margin
-        cost = costs.judging(k, self.width) * by_margin(self.reranked)
-        cost += costs.FIXED + costs.reranking(k, self.width)
+        cost = costs.rescoring(k, self.width) * by_margin(self.rescored)
+        cost += costs.FIXED + costs.exact_distances(k, self.width)
         if rank == 0:
             if not (left >= 0).any():
                 return None
@@ -119,10 +122,10 @@ class Calibration:
             )
         if rank > RANKS[len(self.table_misses[0]) - 1]:
             return None
-        found = -_at_rank(RANKS, self.table_misses, rank)  # rises with the rung
+        found = -_at_rank(RANKS, self.table_misses, rank)  # rises with the probes
         wanted = -np.log(np.maximum(left, 1e-12))
-        cost += np.exp(np.interp(wanted, found, np.log(self.rung_costs), right=np.inf))
+        cost += np.exp(np.interp(wanted, found, np.log(self.probe_costs), right=np.inf))
         if not np.isfinite(cost[best := int(np.argmin(cost))]):
             return None
-        probes = math.exp(np.interp(wanted[best], found, np.log(self.rungs)))
+        probes = math.exp(np.interp(wanted[best], found, np.log(self.probe_counts)))
         return Plan(self.probing(probes, float(_FINE_MARGINS[best])), float(cost[best]), probes)

@@ -1,4 +1,4 @@
-"""Chooses how to answer a k-NN query, and tries harder for the queries that need it."""
+"""The query planner: it chooses how to answer a k-NN query, and retries those that need more."""
 
 import math
 from typing import NamedTuple
@@ -12,12 +12,12 @@ from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.calibration import MARGINS, Plan
-from orthoplex_index.search.knn.kernel import CANDIDATES, RANK, Effort
+from orthoplex_index.search.knn.inputs import Effort
 from orthoplex_index.search.knn.runner import IndexSearch, Neighbours, scan_exactly
 
 MAX_BOOST = 64.0  # from which on a query is answered exactly
 _EXACT_PREMIUM = 2.0  # an exact answer is worth this much more time
-_FEW_QUERIES = 16  # whose outcomes Python checks faster than numpy
+_FEW_QUERIES = 16  # whose stats Python checks faster than numpy
 _RANK_TOLERANCE = 1.7
 _RANK_UNDERCOUNT = 3.0  # a search that was too weak has also missed many of the rows left out
 
@@ -68,12 +68,14 @@ class Planner:
         # Calibration has not seen the latest changes, so they buy a margin until the next fit.
         unseen = min(index.fit.changes(points) / points.count, 1)
         self._boost = request.boost * (_coarse(1 + unseen) if unseen > 0.02 else 1)
-        self._wary = unseen > 0.1 or selection.count < 0.9 * points.count or request.boost > 1
+        self._distrust_bias = (
+            unseen > 0.1 or selection.count < 0.9 * points.count or request.boost > 1
+        )
         self._rank = request.k * _coarse(max(index.fit.count, points.count) / selection.count)
         if request.probes is None:
-            self._first = self._search(self._choose(self._rank), self._wary)
+            self._first = self._search(self._choose(self._rank), self._distrust_bias)
         else:
-            self._first = self._search(self._with_probes(request.probes), self._wary)
+            self._first = self._search(self._with_probes(request.probes), self._distrust_bias)
 
     def run(self, queries: np.ndarray, executor: Executor) -> Neighbours:
         return self._run(self._first, queries, 1, executor)
@@ -93,11 +95,11 @@ class Planner:
         if probes is not None:
             tolerated = math.inf
         if len(queries) <= _FEW_QUERIES and all(
-            each[CANDIDATES] >= k and each[RANK] <= tolerated for each in found.outcomes.tolist()
+            candidates >= k and seen <= tolerated for _, candidates, _, seen in found.stats.tolist()
         ):
             return found
-        seen = found.outcomes[:, RANK]
-        if (short := (found.outcomes[:, CANDIDATES] < k) | (seen > tolerated)).any():
+        seen = found.stats["rank"]
+        if (short := (found.stats["candidates"] < k) | (seen > tolerated)).any():
             widened *= _coarse(max(2, _RANK_UNDERCOUNT * float(np.median(seen[short])) / rank))
             if probes is None:
                 effort = self._choose(self._rank * widened)
@@ -108,10 +110,10 @@ class Planner:
             )
         return found
 
-    def _search(self, effort: Effort | None, wary: bool) -> IndexSearch | None:
+    def _search(self, effort: Effort | None, distrust_bias: bool) -> IndexSearch | None:
         if effort is None:
             return None
-        effort = effort._replace(wary=wary)
+        effort = effort._replace(distrust_bias=distrust_bias)
         return IndexSearch(effort, self._points, self._index, self._selection, self._request.k)
 
     def _plan(self, rank: float, miss: float) -> Plan | None:
@@ -144,5 +146,5 @@ class Planner:
         effort = calibration.probing(probes, sketches.effort.margin if sketches else MARGINS[-1])
         # A lower threshold lists more than enough, of which the best are kept.
         threshold = calibration.curve.threshold(1.5 * probes + 8)
-        reading = effort.reading._replace(budget=0)
-        return effort._replace(threshold=threshold, most_probes=probes, reading=reading)
+        gathering = effort.gathering._replace(budget=0)
+        return effort._replace(threshold=threshold, most_probes=probes, gathering=gathering)

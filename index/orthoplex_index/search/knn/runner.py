@@ -1,4 +1,4 @@
-"""Runs a batch of queries one way or the other: by an exact scan, or through the index."""
+"""The two ways to run a batch of k-NN queries: by an exact scan, or through the index."""
 
 from dataclasses import dataclass
 
@@ -9,35 +9,37 @@ from orthoplex_index.points.log import NO_ROWS
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.schema.settings import SKETCHED_METRICS
-from orthoplex_index.search.exact.batch_scan import screen
+from orthoplex_index.search.exact.batch_scan import scan_with_bounds
 from orthoplex_index.search.exact.scan import scan_each
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.knn import kernel
-from orthoplex_index.search.knn.kernel import Effort, Scope
+from orthoplex_index.search.knn.inputs import QUERY_STATS, Batch, Effort, Scope, Search
+from orthoplex_index.search.knn.kernel import search_batch
 from orthoplex_index.search.scratch import BLOCK, scratch_for
-from orthoplex_index.simd import FixedSignature
+from orthoplex_index.simd import FixedSignature, by_reference
 
 EXACT = -1  # in place of the probes of a query that was answered by a scan
-_QUERIES_TO_SCREEN = 8
+_QUERIES_FOR_BOUNDS = 8
 _QUERIES_A_SCAN = 64
 
-_search = FixedSignature(knn.search)
+_search_batch = FixedSignature(search_batch)
 
 
 @dataclass(slots=True)
 class Neighbours:
+    """The answers to a batch of queries, as rows."""
+
     distances: np.ndarray  # (queries, k) float64
     rows: np.ndarray  # (queries, k) int32
-    outcomes: np.ndarray  # (queries, 4) int64, by knn's columns
+    stats: np.ndarray  # (queries,) QUERY_STATS
 
     @classmethod
     def empty(cls, queries: int, k: int) -> "Neighbours":
         shape = (queries, k)
-        return cls(np.empty(shape), np.empty(shape, np.int32), np.empty((queries, 4), np.int64))
+        return cls(np.empty(shape), np.empty(shape, np.int32), np.empty(queries, QUERY_STATS))
 
     def overwrite(self, which: np.ndarray, better: "Neighbours") -> None:
         self.distances[which], self.rows[which] = better.distances, better.rows
-        self.outcomes[which] = better.outcomes
+        self.stats[which] = better.stats
 
     def drop(self, own_rows: np.ndarray) -> None:
         """Take from each result its own row, or the last if that is not there."""
@@ -52,12 +54,12 @@ def scan_exactly(
     points: Points, selection: Selection, queries: np.ndarray, k: int, executor: Executor
 ) -> Neighbours:
     found = Neighbours.empty(len(queries), k)
-    found.outcomes[:] = (EXACT, selection.count, selection.count, k)
+    found.stats[:] = (EXACT, selection.count, selection.count, k)
     if k == 0:
         return found
-    is_screened = points.space.metric in SKETCHED_METRICS and selection.count > 16 * k
-    if is_screened and len(queries) >= _QUERIES_TO_SCREEN:
-        found.distances, found.rows = screen(points, selection.rows, queries, k, executor)
+    has_bounds = points.space.metric in SKETCHED_METRICS and selection.count > 16 * k
+    if has_bounds and len(queries) >= _QUERIES_FOR_BOUNDS:
+        found.distances, found.rows = scan_with_bounds(points, selection.rows, queries, k, executor)
         return found
 
     def work(start: int, stop: int) -> None:
@@ -73,35 +75,32 @@ def scan_exactly(
 
 
 class IndexSearch:
+    """A search through the index at one effort, which may be run for any number of queries."""
+
     def __init__(
         self, effort: Effort, points: Points, index: Index, selection: Selection, k: int
     ) -> None:
-        self.effort, self._k = effort, k
         scanned = selection.rows_from(index.hashed_rows if effort.most_probes else 0)
-        self._scope = Scope(selection.bitmap, selection.count == selection.span, scanned, NO_ROWS)
-        self._points, self._index = points, index
+        scope = Scope(selection.bitmap, selection.count == selection.span, scanned)
+        self.effort = effort
+        self.arguments = by_reference(Search(index.arrays, points.vectors, scope, effort, k))
+        self._points, self._index = points, index  # they own the memory behind the handles
 
     def run(
-        self, queries: np.ndarray, executor: Executor, own_rows: np.ndarray | None = None
+        self, queries: np.ndarray, executor: Executor, own_rows: np.ndarray = NO_ROWS
     ) -> Neighbours:
         """`own_rows` has a row for each query to pass over."""
-        found = Neighbours.empty(len(queries), self._k)
-
-        def work(start: int, stop: int) -> None:
-            part, scope = slice(start, stop), self._scope
-            if own_rows is not None:
-                scope = scope._replace(own_rows=own_rows[part])
-            self._call(
-                scope, queries[part], found.distances[part], found.rows[part], found.outcomes[part]
-            )
-
-        if len(queries) <= BLOCK and own_rows is None:
-            self._call(self._scope, queries, found.distances, found.rows, found.outcomes)
+        found = Neighbours.empty(len(queries), self.arguments.k)
+        batch = Batch(queries, own_rows, found.distances, found.rows, found.stats)
+        if len(queries) <= BLOCK:
+            self._search(batch)
         else:
-            executor.split(len(queries), BLOCK if executor.threads > 1 else 8 * BLOCK, work)
+            executor.split(
+                len(queries),
+                BLOCK if executor.threads > 1 else 8 * BLOCK,
+                lambda start, stop: self._search(Batch(*(each[start:stop] for each in batch))),
+            )
         return found
 
-    def _call(self, scope: Scope, *arrays: np.ndarray) -> None:
-        points = self._points
-        scratch = scratch_for(points.rows, points.space.dim)
-        _search(self._index.searchable, points.vectors, scope, self.effort, scratch, *arrays)
+    def _search(self, batch: Batch) -> None:
+        _search_batch(self.arguments, scratch_for(self._points.rows, self._points.space.dim), batch)

@@ -1,4 +1,4 @@
-"""Searches by radius: any near point, or all of them.
+"""The radius searches: `near` finds any near point, and `range` finds all of them.
 
 Nothing but the choice of buckets can lose a point. They are read whole, no sketch prunes what they
 hold, every candidate's distance is exact, and rows that are in no table yet are all candidates.
@@ -15,11 +15,12 @@ from orthoplex_index.results import Stats
 from orthoplex_index.search import costs
 from orthoplex_index.search.batch_steps import centred, rotated_of
 from orthoplex_index.search.exact.scan import first_within, nearest_within
+from orthoplex_index.search.guarantee import ProbeThreshold
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.scratch import scratch_for
+from orthoplex_index.search.scratch import Scratch, scratch_for
 from orthoplex_index.tables.gather import WHOLE_BUCKET, GatherOptions, gather_rows
 
-_EVERYTHING = GatherOptions(WHOLE_BUCKET, 1, 0)
+_WHOLE_BUCKETS = GatherOptions(WHOLE_BUCKET, 1, 0)
 _SETTING_UP = 20_000.0  # the cost of what precedes the first probe
 
 
@@ -29,8 +30,8 @@ class Candidates:
     probes: int | None = None  # None for a scan
     failure_bound: float = 0.0
 
-    def stats(self, looked_at: int) -> Stats:
-        return Stats("exact" if self.probes is None else "lsh", self.probes or 0, looked_at)
+    def stats(self, verified: int) -> Stats:
+        return Stats("exact" if self.probes is None else "lsh", self.probes or 0, verified)
 
 
 @dataclass(slots=True)
@@ -42,43 +43,28 @@ class Within:
     stats: Stats
 
 
-def _hashed(
-    points: Points,
-    index: Index,
-    selection: Selection,
-    query: np.ndarray,
-    radius: float,
-    failure_probability: float,
-) -> Candidates | None:
-    """None if a scan is cheaper, or the only way to that probability."""
-    model, width = index.model, points.space.width
-    budget = costs.exact_scan(selection.count, width) - _SETTING_UP
-    if budget <= 0:
-        return None
+def _project(
+    index: Index, query: np.ndarray, radius: float, failure_probability: float
+) -> tuple[np.ndarray, ProbeThreshold | None]:
+    """The query as the polytopes take it, and the score down to which buckets must be probed."""
+    model, guarantee = index.model, index.model.guarantee
     placed = centred(model.frame, query[None])
     rotated, norms = rotated_of(model.hash, placed)
-    separation = model.guarantee.separation(
-        radius, float(placed.lengths[0]), float(norms[0]), index.segments
+    length, norm = float(placed.lengths[0]), float(norms[0])
+    if (separation := guarantee.separation(radius, length, norm, index.segments)) is None:
+        return rotated[0], None
+    return rotated[0], guarantee.threshold_for(separation, failure_probability)
+
+
+def _gather(index: Index, selection: Selection, scratch: Scratch, probes: int) -> np.ndarray:
+    """The selected rows in the listed buckets, those of the best bucket first."""
+    best_first = scratch.probing.probes[np.argsort(scratch.probing.costs[:probes])]
+    rows = scratch.candidates.rows
+    count, _ = gather_rows(
+        index.arrays.segments, best_first, _WHOLE_BUCKETS, scratch.gathering, rows
     )
-    if separation is None or not (
-        assurance := model.guarantee.threshold_for(separation, failure_probability)
-    ):
-        return None
-    scratch = scratch_for(points.rows, points.space.dim)
-    count = choose_probes(model.hash, rotated[0], np.float32(assurance.threshold), scratch.probing)
-    if count >= MAX_PROBES or count * costs.PROBE > budget:
-        return None
-    probes = scratch.probing.probes[np.argsort(scratch.probing.costs[:count])]
-    gathered, _ = gather_rows(
-        index.searchable.segments, probes, _EVERYTHING, scratch.gathering, scratch.rows[0]
-    )
-    rows = scratch.rows[0, :gathered]
-    if selection.count < selection.span:
-        rows = rows[selection.holds(rows)]
-    if costs.reranking(len(rows), width) > budget:
-        return None
-    rows = np.concatenate([rows, selection.rows_from(index.hashed_rows)])
-    return Candidates(rows, count, assurance.failure_bound)
+    rows = rows[:count]
+    return rows[selection.holds(rows)] if selection.count < selection.span else rows
 
 
 def candidates_within(
@@ -89,12 +75,29 @@ def candidates_within(
     radius: float,
     failure_probability: float,
 ) -> Candidates:
-    """Rows among which any one point within `radius` is, but for that probability."""
-    if index is None or failure_probability == 0 or points.space.metric == "dot":
+    """Rows among which any one point within `radius` is, but for that probability.
+
+    They are all the selected rows when a scan is cheaper, or is the only way to that probability.
+    """
+    width = points.space.width
+    budget = costs.exact_scan(selection.count, width) - _SETTING_UP
+    if index is None or failure_probability == 0 or points.space.metric == "dot" or budget <= 0:
         return Candidates(selection.rows)
-    return _hashed(points, index, selection, query, radius, failure_probability) or Candidates(
-        selection.rows
-    )
+
+    rotated, threshold = _project(index, query, radius, failure_probability)
+    if threshold is None:
+        return Candidates(selection.rows)
+
+    scratch = scratch_for(points.rows, points.space.dim)
+    probes = choose_probes(index.model.hash, rotated, np.float32(threshold.score), scratch.probing)
+    if probes >= MAX_PROBES or probes * costs.PROBE > budget:
+        return Candidates(selection.rows)
+
+    rows = _gather(index, selection, scratch, probes)
+    if costs.exact_distances(len(rows), width) > budget:
+        return Candidates(selection.rows)
+    rows = np.concatenate([rows, selection.rows_from(index.hashed_rows)])
+    return Candidates(rows, probes, threshold.failure_bound)
 
 
 def find_near(points: Points, candidates: Candidates, query: np.ndarray, reach: float) -> Within:
