@@ -8,6 +8,7 @@ from pathlib import Path
 from weakref import WeakSet
 
 from orthoplex_index.collection import Collection
+from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.errors import (
     OrthoplexError,
     UnavailableError,
@@ -15,7 +16,6 @@ from orthoplex_index.errors import (
     folder_removed,
     forked,
 )
-from orthoplex_index.forks import disown_in_children
 from orthoplex_index.maintenance.scheduler import Scheduler
 from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.storage.folder import DataFolder

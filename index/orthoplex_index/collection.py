@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from orthoplex_index import result_building
 from orthoplex_index.analysis import clustering
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.errors import InvalidRequestError, NotFoundError, OrthoplexError, shown
-from orthoplex_index.executor import Executor
 from orthoplex_index.maintenance import backups
 from orthoplex_index.maintenance.jobs import Maintenance
 from orthoplex_index.maintenance.scheduler import Scheduler
@@ -41,7 +41,8 @@ from orthoplex_index.schema.settings import (
 from orthoplex_index.search.knn.planner import Request
 from orthoplex_index.search.knn.runner import Neighbours
 from orthoplex_index.search.radius.queries import candidates_within, find_in_range, find_near
-from orthoplex_index.state.collection_state import CollectionState, Snapshot
+from orthoplex_index.state.collection_state import CollectionState
+from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage import archive
 from orthoplex_index.tuning.quality import quality_of
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.points.log import NewRows, PointLog
 from orthoplex_index.points.view import Points
 

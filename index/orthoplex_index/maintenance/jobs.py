@@ -11,8 +11,8 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
-from orthoplex_index.executor import CancelledError, Executor
-from orthoplex_index.forks import disown_in_children
+from orthoplex_index.concurrency.executor import CancelledError, Executor
+from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.maintenance import policy
 from orthoplex_index.maintenance.compaction import Compaction
 from orthoplex_index.maintenance.policy import Job
@@ -20,8 +20,9 @@ from orthoplex_index.points.log import PointLog
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.model import build_segment
-from orthoplex_index.state.collection_state import CollectionState, Snapshot
+from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.state.saved_index import save_index
+from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage.store import MapFullError
 from orthoplex_index.tuning.audit import ROUNDS_TO_DRAIN, Auditor
 from orthoplex_index.tuning.drift import drift_of_rows

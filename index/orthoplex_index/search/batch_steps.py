@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.frame import Frame, to_directions
 from orthoplex_index.hashing.placement import place, placement_buffers
 from orthoplex_index.hashing.polytopes import Hash, reduce_and_rotate

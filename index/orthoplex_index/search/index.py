@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.knn.calibration import Calibration
 from orthoplex_index.search.knn.inputs import IndexArrays

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import Hash
 from orthoplex_index.points.view import Points

@@ -5,53 +5,27 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from orthoplex_index.concurrency.executor import Executor
+from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError, forked
-from orthoplex_index.executor import Executor
-from orthoplex_index.forks import disown_in_children
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.log import NO_ROWS, NewRows, PointLog
-from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_index.schema.space import Space
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.knn.planner import Planner, Request
 from orthoplex_index.state.saved_index import load_index
+from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage.folder import CollectionFiles
 from orthoplex_index.storage.store import Store, damaged
 
 logger = logging.getLogger("orthoplex")
-
-_REMEMBERED_PLANNERS = 16
-
-
-@dataclass(frozen=True, slots=True)
-class Snapshot:
-    """Immutable. `CollectionState.pin` hands it out with its store held open, until its `with` ends."""
-
-    points: Points
-    index: Index | None
-    _planners: dict[tuple[Selection, Request], Planner] = field(default_factory=dict)
-
-    def planner(self, selection: Selection, request: Request) -> Planner:
-        if (planner := self._planners.get((selection, request))) is None:
-            if len(self._planners) >= _REMEMBERED_PLANNERS:
-                self._planners.clear()
-            planner = Planner(self.points, self.index, selection, request)
-            self._planners[selection, request] = planner
-        return planner
-
-    def __enter__(self) -> "Snapshot":
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.points.store.leave()
 
 
 def put_settings(store: Store, settings: CollectionSettings) -> None:

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError, folder_removed
-from orthoplex_index.forks import disown_in_children
 from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged, leads_to
 
 FORMAT_FILE = "orthoplex-format"

@@ -14,8 +14,8 @@ import lmdb
 import orjson
 from xxhash import xxh3_64_digest
 
+from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError, forked
-from orthoplex_index.forks import disown_in_children
 from orthoplex_index.storage.pages import structure_problems
 
 FORMAT_VERSION = 1

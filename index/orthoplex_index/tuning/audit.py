@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.metadata.documents import to_json
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
 from orthoplex_index.search.index import Index

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.families import FAMILIES, Shape, draw_hash
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import MAX_SIZE

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, coordinates
 from orthoplex_index.hashing.probing import MAX_PROBES, choose_probes
 from orthoplex_index.search import costs

@@ -4,7 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.families import Shape, draw_hash, hadamard
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import MAX_SIZE

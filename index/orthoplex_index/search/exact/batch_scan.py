@@ -6,7 +6,7 @@ row whose bound could beat a query's k-th distance has its exact distance comput
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.frame import MAX_LENGTH, Frame
 from orthoplex_index.points.distances import distance
 from orthoplex_index.points.vectors import Vectors, dot_product

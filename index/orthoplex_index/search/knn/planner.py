@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthoplex_index.executor import Executor
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.probing import MAX_PROBES
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
