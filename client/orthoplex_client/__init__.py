@@ -14,7 +14,7 @@ from orthoplex_client.errors import (
     TransportError,
     UnavailableError,
 )
-from orthoplex_client.results import (
+from orthoplex_common.results import (
     BatchResult,
     ClustersResult,
     CollectionInfo,

@@ -11,7 +11,7 @@ from orthoplex_client.collection import AsyncCollection, Collection
 from orthoplex_client.errors import InvalidRequestError
 from orthoplex_client.operations import Handle, body
 from orthoplex_client.pools import AsyncPools, SyncPools
-from orthoplex_client.results import CollectionInfo
+from orthoplex_common.results import CollectionInfo
 
 DEFAULT_URL = "http://127.0.0.1:7420"
 

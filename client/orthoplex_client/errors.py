@@ -1,4 +1,6 @@
-"""The exception tree. `orthoplex_index` raises the same names for the same causes.
+"""The client's exceptions, and the HTTP statuses that raise them.
+
+Those that the engine raises too are defined in `orthoplex_common`.
 
 OrthoplexError
 ├── InvalidRequestError      422, or refused before sending
@@ -14,21 +16,29 @@ OrthoplexError
 
 import httpx
 
+from orthoplex_common.errors import (
+    ConflictError,
+    InvalidRequestError,
+    NotFoundError,
+    OrthoplexError,
+    StorageFullError,
+    UnavailableError,
+)
 
-class OrthoplexError(Exception):
-    """`code` is stable and meant for programs; `detail` names the cause and the item at fault."""
-
-    code = "internal_error"
-
-    def __init__(self, detail: str, code: str | None = None, status: int | None = None) -> None:
-        super().__init__(detail)
-        self.detail = detail
-        self.code = code or self.code
-        self.status = status  # of the HTTP reply, if there was one
-
-
-class InvalidRequestError(OrthoplexError, ValueError):
-    code = "invalid_request"
+__all__ = [
+    "AuthenticationError",
+    "ConflictError",
+    "InvalidRequestError",
+    "NotFoundError",
+    "OrthoplexError",
+    "PermissionDeniedError",
+    "StorageFullError",
+    "TooLargeError",
+    "TransportError",
+    "UnavailableError",
+    "add_detail",
+    "error_from",
+]
 
 
 class TooLargeError(InvalidRequestError):
@@ -43,24 +53,8 @@ class PermissionDeniedError(OrthoplexError):
     code = "forbidden"
 
 
-class NotFoundError(OrthoplexError, LookupError):
-    code = "not_found"
-
-
-class ConflictError(OrthoplexError):
-    code = "conflict"
-
-
-class StorageFullError(OrthoplexError):
-    code = "storage_full"
-
-
-class UnavailableError(OrthoplexError):
-    code = "unavailable"
-
-
 class TransportError(UnavailableError):
-    """A write that ends so may or may not have been made."""
+    """No reply came. A write that fails in this way may or may not have been applied."""
 
     code = "no_reply"
 

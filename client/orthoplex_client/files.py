@@ -1,41 +1,5 @@
-"""Backups go to and come from a path, or a binary file that is already open."""
+"""The opening of backup files, which `orthoplex_common` defines for the client and the engine."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import BinaryIO
+from orthoplex_common.files import File, reading, writing
 
-File = str | os.PathLike[str] | BinaryIO
-
-
-@contextmanager
-def reading(file: File) -> Iterator[BinaryIO]:
-    if isinstance(file, str | os.PathLike):
-        with open(file, "rb") as source:
-            yield source
-    else:
-        yield file
-
-
-@contextmanager
-def writing(file: File) -> Iterator[BinaryIO]:
-    """A path keeps its old content unless the new is complete."""
-    if not isinstance(file, str | os.PathLike):
-        yield file
-        return
-    partial = Path(f"{os.fspath(file)}.partial")
-    try:
-        with partial.open("wb") as target:
-            yield target
-            target.flush()
-            os.fsync(target.fileno())
-        partial.replace(file)
-        with suppress(OSError):  # not every folder can be opened or synced
-            folder = os.open(partial.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
-    finally:
-        partial.unlink(missing_ok=True)
+__all__ = ["File", "reading", "writing"]

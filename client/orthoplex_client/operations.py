@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from orthoplex_client import batches, files, wire
 from orthoplex_client.calls import Call, Operation, Session, write_call
 from orthoplex_client.errors import InvalidRequestError, OrthoplexError, add_detail
-from orthoplex_client.results import (
+from orthoplex_common.results import (
     AuditedRecall,
     BatchResult,
     CalibrationPoint,

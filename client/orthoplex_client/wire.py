@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from orthoplex_client.errors import InvalidRequestError
-from orthoplex_client.results import ClusteredPoint, Hit, Point, QueryResult, Stats
+from orthoplex_common.results import ClusteredPoint, Hit, Point, QueryResult, Stats
 
 Record = TypeVar("Record")
 

@@ -1,46 +1,28 @@
-"""The exception tree. `orthoplex_client` raises the same names for the same causes."""
+"""The engine's exceptions, which `orthoplex_common` defines, and their recurring messages."""
 
+from orthoplex_common.errors import (
+    ConflictError,
+    InvalidRequestError,
+    NotFoundError,
+    OrthoplexError,
+    StorageFullError,
+    UnavailableError,
+)
 
-class OrthoplexError(Exception):
-    """`code` is stable and meant for programs; `detail` names the cause and the item at fault."""
-
-    code = "internal_error"
-
-    def __init__(self, detail: str, code: str | None = None) -> None:
-        super().__init__(detail)
-        self.detail = detail
-        if code is not None:
-            self.code = code
-
-
-class InvalidRequestError(OrthoplexError, ValueError):
-    """An argument was refused, and nothing was changed."""
-
-    code = "invalid_request"
-
-
-class NotFoundError(OrthoplexError, LookupError):
-    """There is no such collection or point."""
-
-    code = "not_found"
-
-
-class ConflictError(OrthoplexError):
-    """A collection exists with other settings, or another process holds the folder."""
-
-    code = "conflict"
-
-
-class UnavailableError(OrthoplexError):
-    """The database is closed, removed or a parent process's; or a file is damaged or too new."""
-
-    code = "unavailable"
-
-
-class StorageFullError(OrthoplexError):
-    """The disk is full. The write changed nothing, and reads go on."""
-
-    code = "storage_full"
+__all__ = [
+    "ConflictError",
+    "InvalidRequestError",
+    "NotFoundError",
+    "OrthoplexError",
+    "StorageFullError",
+    "UnavailableError",
+    "closed",
+    "folder_removed",
+    "forked",
+    "name_taken",
+    "reply_too_large",
+    "shown",
+]
 
 
 def closed() -> UnavailableError:

@@ -1,4 +1,3 @@
-import dataclasses
 import inspect
 import subprocess
 import sys
@@ -97,17 +96,11 @@ def public_methods(kind):
     }
 
 
-def test_remote_and_embedded_have_the_same_methods_and_results():
+def test_remote_and_embedded_have_the_same_methods():
     for remote in (orthoplex_client.Collection, orthoplex_client.AsyncCollection):
         assert public_methods(remote) == public_methods(orthoplex_index.Collection)
     for remote in (orthoplex_client.Client, orthoplex_client.AsyncClient):
         assert public_methods(remote) == public_methods(orthoplex_index.Database)
-    for name in set(orthoplex_index.__all__) - {"Database"}:
-        ours, theirs = getattr(orthoplex_client, name), getattr(orthoplex_index, name)
-        if dataclasses.is_dataclass(theirs):
-            assert list(ours.__annotations__) == list(theirs.__annotations__)
-        elif issubclass(theirs, Exception):
-            assert ours.code == theirs.code
 
 
 def test_importing_the_client_brings_in_no_engine():

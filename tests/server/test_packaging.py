@@ -6,11 +6,17 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PACKAGES = {"orthoplex_index": "index", "orthoplex_server": "server", "orthoplex_client": "client"}
+PACKAGES = {
+    "orthoplex_index": "index",
+    "orthoplex_server": "server",
+    "orthoplex_client": "client",
+    "orthoplex_common": "client",
+}
 
 
 @pytest.mark.parametrize(
-    ("source", "packages"), [(".", list(PACKAGES)), ("client", ["orthoplex_client"])]
+    ("source", "packages"),
+    [(".", list(PACKAGES)), ("client", ["orthoplex_client", "orthoplex_common"])],
 )
 def test_a_wheel_holds_every_file_of_its_packages(tmp_path, source, packages):
     command = [

@@ -5,20 +5,18 @@ an upsert can.
 """
 
 import hashlib
-import os
 import struct
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import orjson
 
+from orthoplex_common.files import File as File
+from orthoplex_common.files import reading as reading
+from orthoplex_common.files import writing as writing
 from orthoplex_index.errors import InvalidRequestError
-
-File = str | os.PathLike[str] | BinaryIO
 
 MAGIC = b"ORTHOPLEX BACKUP"
 ARCHIVE_VERSION = 1
@@ -123,35 +121,3 @@ def read_frames(source: BinaryIO) -> tuple[dict[str, Any], Iterator[bytes]]:
     if not isinstance(header, dict) or header.get("version") != ARCHIVE_VERSION:
         raise corrupt(f"this release reads only backups of version {ARCHIVE_VERSION}")
     return header, frames
-
-
-@contextmanager
-def reading(file: File) -> Iterator[BinaryIO]:
-    if isinstance(file, str | os.PathLike):
-        with open(file, "rb") as source:
-            yield source
-    else:
-        yield file
-
-
-@contextmanager
-def writing(file: File) -> Iterator[BinaryIO]:
-    """A path keeps its old content unless the new is complete."""
-    if not isinstance(file, str | os.PathLike):
-        yield file
-        return
-    partial = Path(f"{os.fspath(file)}.partial")
-    try:
-        with partial.open("wb") as target:
-            yield target
-            target.flush()
-            os.fsync(target.fileno())
-        partial.replace(file)
-        with suppress(OSError):  # not every folder can be opened or synced
-            folder = os.open(partial.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -1,0 +1,165 @@
+"""What the methods of a collection return. Fields have the names that they have in JSON."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+Metadata = dict[str, Any]
+
+
+@dataclass(slots=True)
+class Point:
+    id: str
+    metadata: Metadata | None = None
+    vector: np.ndarray | None = None
+
+
+@dataclass(slots=True)
+class Hit:
+    id: str
+    distance: float
+    metadata: Metadata | None = None
+    vector: np.ndarray | None = None
+
+
+@dataclass(slots=True)
+class Stats:
+    method: Literal["lsh", "exact"]
+    probes: int
+    candidates: int
+
+
+@dataclass(slots=True)
+class QueryResult:
+    hits: list[Hit]
+    stats: Stats
+
+
+class BatchResult:
+    """`ids` (of str) and `distances` have a row for each query and min(k, matches) columns."""
+
+    def __init__(
+        self, ids: np.ndarray, distances: np.ndarray, results: Callable[[], list[QueryResult]]
+    ) -> None:
+        self.ids = ids
+        self.distances = distances
+        self._results = results
+
+    @cached_property
+    def results(self) -> list[QueryResult]:
+        """The same answers as objects. Making them costs about as much as finding them."""
+        return self._results()
+
+
+@dataclass(slots=True)
+class NearResult:
+    hit: Hit | None
+    failure_bound: float
+    stats: Stats
+
+
+@dataclass(slots=True)
+class RangeResult:
+    hits: list[Hit]
+    truncated: bool
+    failure_bound: float
+    stats: Stats
+
+
+@dataclass(slots=True)
+class ScrollResult:
+    points: list[Point]
+    cursor: str | None
+
+
+class GetResult(list[Point]):
+    @property
+    def points(self) -> list[Point]:
+        return self
+
+
+class UpsertResult(int):
+    @property
+    def upserted(self) -> int:
+        return int(self)
+
+
+class UpdateResult(int):
+    @property
+    def updated(self) -> int:
+        return int(self)
+
+
+class DeleteResult(int):
+    @property
+    def deleted(self) -> int:
+        return int(self)
+
+
+class CountResult(int):
+    @property
+    def count(self) -> int:
+        return int(self)
+
+
+@dataclass(slots=True)
+class CollectionInfo:
+    name: str
+    dim: int
+    metric: str
+    target_recall: float
+    count: int
+    index: dict[str, Any]  # the settings in use; None for one that is yet to be chosen
+    indexed: int  # the points that are in hash tables; newer ones are scanned
+    memory_bytes: int
+    disk_bytes: int
+
+
+@dataclass(slots=True)
+class CalibrationPoint:
+    probes: float
+    recall: float  # a lower confidence bound at k=10, on stored points
+
+
+@dataclass(slots=True)
+class AuditedRecall:
+    queries: int
+    asked: float  # the mean of the recalls that they asked for
+    recall: float
+    low: float  # a 95% interval
+    high: float
+
+
+@dataclass(slots=True)
+class Drift:
+    """Rényi divergences from the data at fitting; None while there are too few vectors."""
+
+    inserts: float | None
+    queries: float | None
+
+
+@dataclass(slots=True)
+class Quality:
+    calibration: list[CalibrationPoint]
+    audit: AuditedRecall | None
+    effort: float  # times what calibration asks for; the audit raises it
+    drift: Drift
+
+
+@dataclass(slots=True)
+class ClusteredPoint:
+    id: str
+    cluster: int
+    x: float  # its place on a map of the sample
+    y: float
+    metadata: Metadata | None = None
+    vector: np.ndarray | None = None
+
+
+@dataclass(slots=True)
+class ClustersResult:
+    points: list[ClusteredPoint]
+    sizes: list[int]  # by cluster, largest first
