@@ -1,4 +1,4 @@
-"""Puts the ASGI application together."""
+"""The ASGI application: the API's routes, health checks, metrics and console around a backend."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -12,20 +12,27 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp
 
 from orthoplex_index import UnavailableError
-from orthoplex_server import problems, replies
-from orthoplex_server.access import Access
-from orthoplex_server.backend import Backend
-from orthoplex_server.bodies import Bodies
+from orthoplex_server.api import errors, replies
+from orthoplex_server.api.backend import Backend
+from orthoplex_server.api.limits import Limits
+from orthoplex_server.api.replies import Json
 from orthoplex_server.console import add_console
-from orthoplex_server.lean_route import FastLane, Guards, LeanRoute, allow_head, only_reads, public
-from orthoplex_server.limits import Limits
+from orthoplex_server.http.auth import AccessControl
+from orthoplex_server.http.bodies import BodyReader
+from orthoplex_server.http.direct_route import (
+    DirectRoute,
+    FastPath,
+    RouteContext,
+    allow_head,
+    public,
+    read_only,
+)
+from orthoplex_server.http.idempotency import IdempotencyCache
+from orthoplex_server.http.routes import add_routes
 from orthoplex_server.metrics import Metrics
-from orthoplex_server.repeats import RecentWrites
-from orthoplex_server.replies import Json
-from orthoplex_server.routes import add_routes
 
 _EXPOSED_HEADERS = ("orthoplex-position", "retry-after", "www-authenticate", "content-disposition")
-_PROBLEM = {"content": {problems.MEDIA_TYPE: {"schema": replies.Problem.model_json_schema()}}}
+_PROBLEM = {"content": {errors.MEDIA_TYPE: {"schema": replies.Problem.model_json_schema()}}}
 
 
 def _add_operations_routes(app: FastAPI, backend: Backend, metrics: Metrics) -> None:
@@ -42,12 +49,12 @@ def _add_operations_routes(app: FastAPI, backend: Backend, metrics: Metrics) -> 
         return {"status": "ready"}
 
     @app.get("/metrics", response_class=PlainTextResponse, tags=["operations"])
-    @only_reads
+    @read_only
     async def prometheus_metrics() -> Response:
         return Response(await metrics.scrape(backend), media_type=CONTENT_TYPE_LATEST)
 
 
-def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) -> ASGIApp:
+def create_app(backend: Backend, access: AccessControl, limits: Limits, has_api: bool) -> ASGIApp:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         await backend.start()
@@ -67,10 +74,12 @@ def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) 
             "4XX": {"description": "Refused; nothing was changed", **_PROBLEM},
             "5XX": {"description": "Unavailable, or out of disk", **_PROBLEM},
         },
-        exception_handlers=dict.fromkeys((HTTPException, Exception), problems.handle),
+        exception_handlers=dict.fromkeys((HTTPException, Exception), errors.handle_error),
     )
-    app.state.guards = Guards(access, Bodies(limits), metrics := Metrics(), RecentWrites())
-    app.router.route_class = LeanRoute
+    app.state.context = RouteContext(
+        access, BodyReader(limits), metrics := Metrics(), IdempotencyCache()
+    )
+    app.router.route_class = DirectRoute
     _add_operations_routes(app, backend, metrics)
     if not has_api:
         allow_head(app)
@@ -79,14 +88,14 @@ def create_app(backend: Backend, access: Access, limits: Limits, has_api: bool) 
     add_console(app)
     allow_head(app)
     app.openapi()["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
-    lean = (each for each in app.routes if isinstance(each, LeanRoute))
-    whole = backend.wrap(FastLane(app, next(each for each in lean if each.name == "query")))
+    direct = (each for each in app.routes if isinstance(each, DirectRoute))
+    wrapped = backend.wrap(FastPath(app, next(each for each in direct if each.name == "query")))
     if access.cors_origins:
         return CORSMiddleware(
-            whole,
+            wrapped,
             access.cors_origins,
             allow_methods=["*"],
             allow_headers=["*"],
             expose_headers=_EXPOSED_HEADERS,
         )
-    return whole
+    return wrapped

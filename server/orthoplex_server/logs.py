@@ -1,4 +1,4 @@
-"""Logs on standard error, one line for each event, as JSON or as text."""
+"""The log format: one line on standard error for each event, as JSON or as text."""
 
 import json
 import logging

@@ -9,12 +9,12 @@ from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, ge
 from prometheus_client.core import GaugeMetricFamily, Metric
 
 from orthoplex_index import OrthoplexError
-from orthoplex_server.backend import Backend
-from orthoplex_server.operations import Assess
-from orthoplex_server.replies import Json
+from orthoplex_server.api.backend import Backend
+from orthoplex_server.api.operations import Assess
+from orthoplex_server.api.replies import Json
 
 _SECONDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.1, 0.25, 1, 5, 30)
-_ASSESSED_TOGETHER = 64  # in a cluster each waits for all the replicas
+_ASSESS_CONCURRENCY = 64  # in a cluster each waits for all the replicas
 _CANDIDATES = tuple(4**power for power in range(2, 13))
 
 # A name, its help, and the way to its value in a collection's description and quality.
@@ -91,8 +91,8 @@ class Metrics:
         with suppress(OrthoplexError):  # a busy server's own numbers are wanted most of all
             listing = await backend.describe_all()
             indexed = [each for each in listing["collections"] if each["indexed"]]
-            for at in range(0, len(indexed), _ASSESSED_TOGETHER):
-                await asyncio.gather(*map(assess, indexed[at : at + _ASSESSED_TOGETHER]))
+            for at in range(0, len(indexed), _ASSESS_CONCURRENCY):
+                await asyncio.gather(*map(assess, indexed[at : at + _ASSESS_CONCURRENCY]))
             self._collections, self._unavailable = (
                 listing["collections"],
                 len(listing["unavailable"]),

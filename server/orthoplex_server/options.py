@@ -1,4 +1,4 @@
-"""The settings of a server. The command line makes a flag and a variable of each field."""
+"""The settings of a server. Each field becomes a flag and an environment variable."""
 
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Serves a backend over HTTP until a signal says to stop."""
+"""The server process: uvicorn serving a backend until a signal stops it."""
 
 import gc
 import logging
@@ -12,13 +12,13 @@ import uvicorn
 from threadpoolctl import threadpool_limits
 
 from orthoplex_index import InvalidRequestError
-from orthoplex_server.access import Access
+from orthoplex_server.api.backend import Backend
+from orthoplex_server.api.limits import Limits
 from orthoplex_server.app import create_app
-from orthoplex_server.backend import Backend
-from orthoplex_server.limits import Limits
+from orthoplex_server.http.auth import AccessControl
+from orthoplex_server.http.protocol import NoUpgradeProtocol
 from orthoplex_server.logs import configure_logging
 from orthoplex_server.options import AccessOptions, LimitOptions, ListenOptions, LogOptions
-from orthoplex_server.protocol import NeverUpgrading
 
 logger = logging.getLogger("orthoplex")
 
@@ -41,19 +41,19 @@ def run(
     listen: ListenOptions,
     access: AccessOptions,
     logs: LogOptions,
-    bounds: LimitOptions,
+    limit_options: LimitOptions,
     has_api: bool = True,
 ) -> None:
     """Settings are checked before the backend is opened, and that before the port is."""
     configure_logging(logs)
-    guard, limits = Access(access, listen.host), Limits(**asdict(bounds))
+    access_control, limits = AccessControl(access, listen.host), Limits(**asdict(limit_options))
     if listen.tls_key and not listen.tls_cert:
         raise InvalidRequestError("--tls-key needs --tls-cert")
     config = uvicorn.Config(
-        create_app(open_backend(limits), guard, limits, has_api),
+        create_app(open_backend(limits), access_control, limits, has_api),
         interface="asgi3",
         loop="uvloop",
-        http=NeverUpgrading,
+        http=NoUpgradeProtocol,
         ws="none",
         lifespan="on",
         log_config=None,

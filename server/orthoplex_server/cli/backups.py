@@ -1,4 +1,4 @@
-"""`orthoplex backup`, `restore` and `verify`."""
+"""The commands `backup`, `restore` and `verify`."""
 
 import json
 from collections.abc import Iterator
@@ -45,7 +45,7 @@ def restore(
         print(f"restored {restored.count():,} points to {name}")
 
 
-def _account(salvage: "Salvage") -> Iterator[str]:
+def _salvage_report(salvage: "Salvage") -> Iterator[str]:
     yield f"saved {salvage.saved:,} points to {salvage.file}"
     for ids, what in (
         (salvage.lost, "not saved, as their vector or metadata is damaged"),
@@ -100,7 +100,7 @@ def verify(
     else:
         for each in verdicts:
             print(f"{each.name}: {printable(each.problem or f'ok, {each.count:,} points')}")
-            for line in _account(each.salvage) if each.salvage else ():
+            for line in _salvage_report(each.salvage) if each.salvage else ():
                 print(f"  {printable(line)}")
     if bad := [each.name for each in verdicts if each.problem]:
         fail(f"damaged: {', '.join(bad)}" + ("" if salvage else "; --salvage saves what survives"))

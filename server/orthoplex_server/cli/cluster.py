@@ -1,4 +1,4 @@
-"""`orthoplex cluster node`, `router` and `dev`."""
+"""The commands `cluster node`, `cluster router` and `cluster dev`."""
 
 import signal
 import sys
@@ -49,7 +49,7 @@ def node(
     listen: ListenOptions,
     access: AccessOptions,
     logs: LogOptions,
-    bounds: LimitOptions,
+    limit_options: LimitOptions,
 ) -> None:
     """Hold a replica of one shard. Its port has only the health routes and metrics."""
     from orthoplex_server.cluster.broker import Broker
@@ -58,7 +58,7 @@ def node(
 
     broker = Broker(cluster_options)
     open_node = partial(Node, data, broker=broker, shard=shard, snapshot_bytes=snapshot_bytes)
-    run(open_node, listen, access, logs, bounds, has_api=False)
+    run(open_node, listen, access, logs, limit_options, has_api=False)
 
 
 @app.command()
@@ -69,14 +69,14 @@ def router(
     listen: ListenOptions,
     access: AccessOptions,
     logs: LogOptions,
-    bounds: LimitOptions,
+    limit_options: LimitOptions,
 ) -> None:
     """Serve the API from the nodes. Run as many as you like."""
     from orthoplex_server.cluster.broker import Broker
     from orthoplex_server.cluster.router import Router
     from orthoplex_server.running import run
 
-    run(partial(Router, Broker(cluster_options)), listen, access, logs, bounds)
+    run(partial(Router, Broker(cluster_options)), listen, access, logs, limit_options)
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""`orthoplex query` and `info`."""
+"""The commands `query` and `info`."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""`orthoplex serve`."""
+"""The command `serve`, which runs a single server."""
 
 from functools import partial
 from pathlib import Path
@@ -20,10 +20,10 @@ def serve(
     listen: ListenOptions,
     access: AccessOptions,
     logs: LogOptions,
-    bounds: LimitOptions,
+    limit_options: LimitOptions,
 ) -> None:
     """Run a server."""
-    from orthoplex_server.local import LocalBackend
     from orthoplex_server.running import run
+    from orthoplex_server.standalone.backend import StandaloneBackend
 
-    run(partial(LocalBackend, data), listen, access, logs, bounds)
+    run(partial(StandaloneBackend, data), listen, access, logs, limit_options)

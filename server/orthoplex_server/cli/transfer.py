@@ -1,4 +1,4 @@
-"""`orthoplex import` and `export`."""
+"""The commands `import` and `export`, which move points between files and a server."""
 
 import gzip
 import json
@@ -34,7 +34,7 @@ from orthoplex_server.cli.common import (
     printable,
 )
 from orthoplex_server.files.reading import format_named, read_rows
-from orthoplex_server.files.source import FileError, Hints, Row, Source
+from orthoplex_server.files.source import FileError, ImportOptions, Row, Source
 from orthoplex_server.files.writing import WRITERS
 
 File = Annotated[Path, typer.Argument(help="The file; it may be gzipped.")]
@@ -126,13 +126,13 @@ def import_file(
     id_prefix: Annotated[str, typer.Option(help="Goes before every id.")] = "",
     as_json: AsJson = False,
     *,
-    hints: Hints,
+    options: ImportOptions,
     connection: Connection,
 ) -> None:
     """Load a file of vectors, creating the collection if need be."""
     loader = Loader(id_prefix)
     try:
-        source = Source(file, hints, _note)
+        source = Source(file, options, _note)
         if (first := next(rows := read_rows(source), None)) is None:
             raise FileError("it holds no vectors")
         with connection.client() as client, _progress() as progress:

@@ -1,4 +1,4 @@
-"""The connection to NATS, and the names of what a cluster keeps there."""
+"""A cluster's handle on NATS: its connection, streams, key-value store and object store."""
 
 import asyncio
 import logging
@@ -16,7 +16,7 @@ from nats.js import api
 from nats.js.errors import KeyWrongLastSequenceError, NotFoundError
 
 from orthoplex_index import InvalidRequestError, UnavailableError
-from orthoplex_server.cluster import patience
+from orthoplex_server.cluster import timeouts
 from orthoplex_server.cluster.connection import Connection, cause
 from orthoplex_server.options import ClusterOptions
 
@@ -24,8 +24,8 @@ logger = logging.getLogger("orthoplex")
 
 Result = TypeVar("Result")
 
-PATIENCE_SECONDS = 20.0  # outlasts the election of a stream's leader
-PASSING = (nats.errors.Error, TimeoutError)
+RETRY_TIMEOUT_SECONDS = 20.0  # outlasts the election of a stream's leader
+TRANSIENT_ERRORS = (nats.errors.Error, TimeoutError)
 _HEADER_ROOM = 4096
 _PIECE_BYTES = 1 << 20
 
@@ -34,14 +34,14 @@ class UncertainSwapError(UnavailableError):
     """Another value is there now, but ours may have been there before it."""
 
 
-async def persistently(
-    what: str, attempt: Callable[[], Awaitable[Result]], seconds: float = PATIENCE_SECONDS
+async def with_retries(
+    what: str, attempt: Callable[[], Awaitable[Result]], seconds: float = RETRY_TIMEOUT_SECONDS
 ) -> Result:
-    deadline = asyncio.get_running_loop().time() + patience.at_most(seconds)
+    deadline = asyncio.get_running_loop().time() + timeouts.capped(seconds)
     while True:
         try:
             return await attempt()
-        except PASSING as error:
+        except TRANSIENT_ERRORS as error:
             if asyncio.get_running_loop().time() > deadline:
                 raise UnavailableError(
                     f"NATS could not {what}: {cause(error)}", "broker_unavailable"
@@ -114,7 +114,7 @@ class Broker:
         )
         while True:
             try:
-                return await persistently("make the cluster's streams", self._prepare)
+                return await with_retries("make the cluster's streams", self._prepare)
             except UnavailableError as error:
                 logger.warning("%s", error.detail)
 
@@ -141,7 +141,7 @@ class Broker:
                 subjects=[log],
                 num_replicas=copies,
                 allow_direct=True,
-                duplicate_window=6 * PATIENCE_SECONDS,
+                duplicate_window=6 * RETRY_TIMEOUT_SECONDS,
                 republish=api.RePublish(
                     src=log, dest=self.subject("grew", shard), headers_only=True
                 ),
@@ -156,7 +156,7 @@ class Broker:
         return self.reconnections, state.last_seq, state.bytes
 
     async def read(self, key: str) -> tuple[Any, int]:
-        """From the catalog's leader: a value or None, and its revision for `swap`."""
+        """From the catalog's leader: a value or None, and its revision for `compare_and_swap`."""
 
         async def attempt() -> tuple[Any, int]:
             try:
@@ -167,10 +167,10 @@ class Broker:
                 return None, 0
             return orjson.loads(found.data or b"null"), found.seq or 0
 
-        return await persistently("read the catalog", attempt)
+        return await with_retries("read the catalog", attempt)
 
-    async def swap(self, key: str, value: Any, revision: int) -> bool:
-        """Write, unless another has since that revision."""
+    async def compare_and_swap(self, key: str, value: Any, revision: int) -> bool:
+        """Write the key, unless it has changed since that revision."""
         tries = 0
 
         async def attempt() -> bool:
@@ -182,21 +182,21 @@ class Broker:
             return False
 
         # Our own first try may have landed.
-        if await persistently("write the catalog", attempt) or (await self.read(key))[0] == value:
+        if await with_retries("write the catalog", attempt) or (await self.read(key))[0] == value:
             return True
         if tries > 1:
             raise UncertainSwapError("the change may have applied, and another has followed it")
         return False
 
-    async def forget(self, key: str) -> None:
+    async def purge(self, key: str) -> None:
         """Remove a key that is never used again, leaving no marker."""
         bucket = f"{self.name}-catalog"
         purge = partial(self.js.purge_stream, f"KV_{bucket}", subject=f"$KV.{bucket}.{key}")
-        await persistently("write the catalog", purge)
+        await with_retries("write the catalog", purge)
 
     async def keys(self, prefix: str) -> list[str]:
         start = f"$KV.{self.name}-catalog.{prefix}."
-        info = await persistently(
+        info = await with_retries(
             "list the catalog", partial(self.js.stream_info, f"KV_{self.name}-catalog", start + "*")
         )
         return sorted(each.removeprefix(start) for each in info.state.subjects or ())

@@ -1,4 +1,4 @@
-"""The collections, in JetStream's key-value store."""
+"""The catalog: each collection's name, uid and settings, in JetStream's key-value store."""
 
 import uuid
 from contextlib import suppress
@@ -28,30 +28,30 @@ class Entry:
     def space(self) -> Space:
         return Space(self.settings["metric"], self.settings["dim"])
 
-    def described(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         return {"uid": self.uid, "settings": self.settings}
 
 
 class Catalog:
     def __init__(self, broker: Broker) -> None:
         self._broker = broker
-        self.seen: dict[str, Entry] = {}  # good for reads: a node says when a uid has been dropped
+        self.cache: dict[str, Entry] = {}  # good for reads: a node says when a uid has been dropped
         self._version: tuple[int, ...] = ()
 
     async def refresh(self) -> None:
         """No node knows that a uid was lost when NATS is put back to a backup."""
         version = await self._broker.version(f"KV_{self._broker.name}-catalog")
         if version != self._version:
-            for name in list(self.seen):
+            for name in list(self.cache):
                 await self.look_up(name)
             self._version = version
 
     async def look_up(self, name: str) -> tuple[Entry | None, int]:
         value, revision = await self._broker.read(f"collection.{collection_name(name)}")
-        self.seen.pop(name, None)
+        self.cache.pop(name, None)
         if value is not None:
-            self.seen[name] = Entry(**value)
-        return self.seen.get(name), revision
+            self.cache[name] = Entry(**value)
+        return self.cache.get(name), revision
 
     async def current(self, name: str) -> tuple[Entry, int]:
         entry, revision = await self.look_up(name)
@@ -59,15 +59,17 @@ class Catalog:
             raise NotFoundError(f"there is no collection {name!r}", "collection_not_found")
         return entry, revision
 
-    async def swap(self, name: str, entry: Entry | None, revision: int) -> bool:
-        self.seen.pop(name, None)
-        return await self._broker.swap(f"collection.{name}", entry and entry.described(), revision)
+    async def compare_and_swap(self, name: str, entry: Entry | None, revision: int) -> bool:
+        self.cache.pop(name, None)
+        return await self._broker.compare_and_swap(
+            f"collection.{name}", entry and entry.to_json(), revision
+        )
 
     async def fence(self, name: str) -> None:
         """Make every swap fail that began with an earlier look-up."""
         entry, revision = await self.look_up(name)
         with suppress(UncertainSwapError):  # if it fails, another has done as much
-            await self.swap(name, entry, revision)
+            await self.compare_and_swap(name, entry, revision)
 
     async def entries(self) -> dict[str, Entry]:
         found = {

@@ -1,4 +1,4 @@
-"""A client of NATS that gives up its connection only when it is told to."""
+"""A NATS client that reconnects after any error, until it is closed."""
 
 import logging
 

@@ -1,4 +1,4 @@
-"""A shard's log of changes, on its stream.
+"""A shard's replicated log of changes: its writer, its reader and its format on a stream.
 
 Changes that wait together share a write, and so the cost of its sync. A write too large for one
 message goes in parts, and counts only at its last: so it is atomic however large.
@@ -19,12 +19,12 @@ import orjson
 from nats.aio.msg import Msg
 
 from orthoplex_index import UnavailableError
-from orthoplex_server.cluster.broker import PATIENCE_SECONDS, Broker, persistently
+from orthoplex_server.cluster.broker import RETRY_TIMEOUT_SECONDS, Broker, with_retries
 
 logger = logging.getLogger("orthoplex")
 
-PLACE_BITS = 12  # a change's position is its write's sequence, then its place in that write
-_ABANDONED_SECONDS = 30 * PATIENCE_SECONDS
+OFFSET_BITS = 12  # a change's position is its write's sequence, then its offset in that write
+_ABANDONED_SECONDS = 30 * RETRY_TIMEOUT_SECONDS
 _STALE_SECONDS = 2.0  # for which a former leader may report a log as shorter than it is
 _SIZES = struct.Struct("<IQ")
 
@@ -38,13 +38,13 @@ class Change(NamedTuple):
         return _SIZES.pack(len(header), len(self.points)) + header + self.points
 
 
-class Mark(NamedTuple):
-    """One message of a log. A log that has it also has the same messages before it."""
+class MessageRef(NamedTuple):
+    """A message's sequence and id. Logs that share a message share all those before it."""
 
     sequence: int = 0
     id: str | None = None  # unknown for data of the first release
 
-    def matches(self, found: "Mark | None") -> bool:
+    def matches(self, found: "MessageRef | None") -> bool:
         return found is not None and self.id in (None, found.id)
 
 
@@ -59,7 +59,7 @@ def unpacked(body: bytes) -> Iterator[Change]:
         at = middle + points_size
 
 
-class Writer:
+class LogWriter:
     def __init__(self, broker: Broker, shard: int) -> None:
         self._broker, self._shard = broker, shard
         self._waiting: list[tuple[bytes, asyncio.Future[int]]] = []
@@ -96,7 +96,7 @@ class Writer:
             while (
                 self._waiting
                 and size < self._broker.piece_bytes // 2
-                and len(group) < 1 << PLACE_BITS
+                and len(group) < 1 << OFFSET_BITS
             ):
                 group.append(self._waiting.pop(0))
                 size += len(group[-1][0])
@@ -107,8 +107,8 @@ class Writer:
                     position.set_exception(error)
             else:
                 self.head, self._acknowledged = max(self.head, sequence), sequence
-                for place, (_, position) in enumerate(group):
-                    position.set_result(sequence << PLACE_BITS | place)
+                for offset, (_, position) in enumerate(group):
+                    position.set_result(sequence << OFFSET_BITS | offset)
 
     async def _publish(self, body: bytes) -> int:
         broker, write = self._broker, uuid.uuid4().hex
@@ -120,7 +120,7 @@ class Writer:
             send = partial(
                 broker.js.publish, broker.subject("log", self._shard), piece, headers=headers
             )
-            acknowledged = await persistently("store the write, which may yet apply", send)
+            acknowledged = await with_retries("store the write, which may yet apply", send)
             if time.monotonic() - started > _ABANDONED_SECONDS / 2:  # a node may have given up
                 raise UnavailableError("the write took too long, and may or may not apply")
         return acknowledged.seq
@@ -132,17 +132,17 @@ async def _fetch(broker: Broker, shard: int, sequence: int) -> Msg | None:
     return message if (message.headers or {}).get("Nats-Sequence") == str(sequence) else None
 
 
-def _mark_of(message: Msg) -> Mark:
+def _ref_of(message: Msg) -> MessageRef:
     headers = message.headers or {}
-    return Mark(int(headers["Nats-Sequence"]), headers["Nats-Msg-Id"])
+    return MessageRef(int(headers["Nats-Sequence"]), headers["Nats-Msg-Id"])
 
 
-async def mark_at(broker: Broker, shard: int, sequence: int) -> Mark | None:
+async def message_at(broker: Broker, shard: int, sequence: int) -> MessageRef | None:
     """None if the server that was asked has no message there."""
     if sequence == 0:
-        return Mark()
+        return MessageRef()
     message = await _fetch(broker, shard, sequence)
-    return None if message is None else _mark_of(message)
+    return None if message is None else _ref_of(message)
 
 
 @dataclass
@@ -152,7 +152,7 @@ class _Unfinished:
     parts: list[bytes] = field(default_factory=list)
 
 
-class Reader:
+class LogReader:
     """Fetches messages by sequence from any server that has them. With no consumer to keep, a
     server's death costs one retry.
     """
@@ -168,16 +168,16 @@ class Reader:
         """Reading again from just after this misses no part of any write."""
         return min((each.first - 1 for each in self._unfinished.values()), default=self.sequence)
 
-    async def look_ahead(self, head: int) -> Mark | None:
-        """The mark of the message at `head`, or failing that of the next one."""
+    async def look_ahead(self, head: int) -> MessageRef | None:
+        """A reference to the message at `head`, or failing that to the next one."""
         fetch = partial(_fetch, self._broker, self._shard)
         self._ahead = await fetch(head) or await fetch(self.sequence + 1)
-        return None if self._ahead is None else _mark_of(self._ahead)
+        return None if self._ahead is None else _ref_of(self._ahead)
 
     async def next(self) -> list[Change] | None:
         """The changes that the next message completes; None if there is no such message."""
         message = self._ahead
-        if message is None or _mark_of(message).sequence != self.sequence + 1:
+        if message is None or _ref_of(message).sequence != self.sequence + 1:
             message = await _fetch(self._broker, self._shard, self.sequence + 1)
         if message is None:
             return None

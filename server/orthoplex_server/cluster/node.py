@@ -1,4 +1,4 @@
-"""A node: the embedded engine, following one shard's log and answering routers."""
+"""A node: a server that applies one shard's log to its replica, and answers routers' calls."""
 
 import asyncio
 import logging
@@ -12,16 +12,16 @@ from nats.js.errors import NotFoundError as NoStreamError
 
 from orthoplex_index import InvalidRequestError, NotFoundError, OrthoplexError, UnavailableError
 from orthoplex_index.replication import as_shard
-from orthoplex_server import operations
-from orthoplex_server.cluster.broker import PASSING, Broker
-from orthoplex_server.cluster.calls import SILENCE_SECONDS, Responder
-from orthoplex_server.cluster.log import Change, Mark, Reader, mark_at
+from orthoplex_server.api import operations
+from orthoplex_server.api.errors import status_of
+from orthoplex_server.api.limits import Limits
+from orthoplex_server.cluster.broker import TRANSIENT_ERRORS, Broker
+from orthoplex_server.cluster.log import Change, LogReader, MessageRef, message_at
 from orthoplex_server.cluster.replica import Replica
+from orthoplex_server.cluster.rpc import RPC_TIMEOUT_SECONDS, RpcServer
 from orthoplex_server.cluster.snapshots import Snapshots
 from orthoplex_server.cluster.tasks import Tasks
-from orthoplex_server.limits import Limits
-from orthoplex_server.local import LocalBackend
-from orthoplex_server.problems import status_of
+from orthoplex_server.standalone.backend import StandaloneBackend
 
 logger = logging.getLogger("orthoplex")
 
@@ -33,7 +33,7 @@ _OTHER_LOG = (
 )
 
 
-class Node(LocalBackend):
+class Node(StandaloneBackend):
     def __init__(
         self, data: Path, limits: Limits, broker: Broker, shard: int, snapshot_bytes: int
     ) -> None:
@@ -44,12 +44,12 @@ class Node(LocalBackend):
         self._replica = Replica(
             self.database, data, f"shard {shard} of {broker.shards} of {broker.name!r}"
         )
-        self._snapshots = Snapshots(broker, shard, self._replica, self._scratch, snapshot_bytes)
-        self._responder = Responder(broker, shard, self._catch_up, self._answer)
-        self._grew, self._advanced = asyncio.Event(), asyncio.Condition()
+        self._snapshots = Snapshots(broker, shard, self._replica, self._temp_folder, snapshot_bytes)
+        self._rpc = RpcServer(broker, shard, self._catch_up, self._answer)
+        self._appended, self._advanced = asyncio.Event(), asyncio.Condition()
         self._applied = self._head = 0
-        self._announced = self._replica.mark.sequence
-        self._doubts = 0  # how often there was cause to think that the log is another
+        self._announced = self._replica.high_water.sequence
+        self._rewinds = 0  # how often the announced sequence went back, as in a replaced log
         self._confirmed_at: tuple[int, int] | None = None
         self._state: str | None = "connecting to NATS"
 
@@ -64,19 +64,19 @@ class Node(LocalBackend):
         self._tasks.start(self._join())
 
     async def stop(self) -> None:
-        await self._responder.stop()
+        await self._rpc.stop()
         await self._tasks.stop(self._broker)
         await super().stop()
 
     async def _join(self) -> None:
-        async def grew(message: Any) -> None:
+        async def appended(message: Any) -> None:
             sequence = int(message.headers["Nats-Sequence"])
-            self._doubts += sequence <= self._announced
+            self._rewinds += sequence <= self._announced
             self._head, self._announced = max(self._head, sequence), sequence
-            self._grew.set()
+            self._appended.set()
 
         await self._broker.connect()
-        await self._broker.nats.subscribe(self._broker.subject("grew", self._shard), cb=grew)
+        await self._broker.nats.subscribe(self._broker.subject("grew", self._shard), cb=appended)
         await self._warm.wait()
         self._state = "catching up with the log"
         self._read_from_checkpoint()
@@ -84,24 +84,24 @@ class Node(LocalBackend):
         self._tasks.repeat(self._make_snapshot, random.uniform(2, 4))
 
     def _read_from_checkpoint(self) -> None:
-        self._reader = Reader(self._broker, self._shard, self._replica.checkpoint)
+        self._reader = LogReader(self._broker, self._shard, self._replica.checkpoint)
         self._applied, self._checked = self._replica.checkpoint, -_CHECK_SECONDS
         self._unapplied: list[Change] | None = None
         self._confirmed_at = None
 
     def _is_confirmed(self) -> bool:
-        return self._confirmed_at == (self._doubts, self._broker.reconnections)
+        return self._confirmed_at == (self._rewinds, self._broker.reconnections)
 
     async def _confirm(self) -> bool:
         """Whether the log is the one that the data came from. False if that cannot be told yet."""
-        moment = self._doubts, self._broker.reconnections
-        mark = self._replica.mark
-        if (found := await mark_at(self._broker, self._shard, mark.sequence)) is None:
+        moment = self._rewinds, self._broker.reconnections
+        ref = self._replica.high_water
+        if (found := await message_at(self._broker, self._shard, ref.sequence)) is None:
             return False
-        if not mark.matches(found):
+        if not ref.matches(found):
             raise InvalidRequestError(_OTHER_LOG)
-        if found != mark:  # its id was unknown
-            await asyncio.to_thread(self._replica.save_mark, found)
+        if found != ref:  # its id was unknown
+            await asyncio.to_thread(self._replica.save_high_water, found)
         if moment != self._confirmed_at:
             self._confirmed_at = moment
             async with self._advanced:
@@ -109,12 +109,12 @@ class Node(LocalBackend):
         return True
 
     async def _read(self) -> list[Change] | None:
-        if self._reader.sequence >= self._replica.mark.sequence:
-            # In this order, so that the new mark is never from another log than the old.
-            mark = await self._reader.look_ahead(self._head)
-            if mark is None or not await self._confirm():
+        if self._reader.sequence >= self._replica.high_water.sequence:
+            # In this order, so that the old and the new high-water mark are from the same log.
+            ref = await self._reader.look_ahead(self._head)
+            if ref is None or not await self._confirm():
                 return None
-            await asyncio.to_thread(self._replica.save_mark, mark)
+            await asyncio.to_thread(self._replica.save_high_water, ref)
         return await self._reader.next()
 
     async def _make_snapshot(self) -> None:
@@ -139,13 +139,13 @@ class Node(LocalBackend):
             return
         is_current = is_confirmed and self._applied >= self._head
         if self._state is not None and is_current:
-            await self._responder.start()
+            await self._rpc.start()
             await self._broker.nats.flush()
             self._state = None
         with suppress(TimeoutError):  # behind the head, it was a server that lags which was asked
             async with asyncio.timeout(_CHECK_SECONDS if is_current else 0.005):
-                await self._grew.wait()
-        self._grew.clear()
+                await self._appended.wait()
+        self._appended.clear()
 
     async def _check_log(self) -> None:
         replica, reader, head = self._replica, self._reader, self._head
@@ -154,7 +154,7 @@ class Node(LocalBackend):
         except NoStreamError:
             self._state = "NATS has lost the shard's log; see docs/cluster.md"
             raise UnavailableError(self._state) from None
-        except PASSING:
+        except TRANSIENT_ERRORS:
             if self._state is None:  # with no leader, the other servers can still be read
                 return
             raise
@@ -162,20 +162,24 @@ class Node(LocalBackend):
         self._head = log.last_seq if self._head == head else max(self._head, log.last_seq)
         if replica.log_id not in (None, log_id := self._broker.log_id):
             raise InvalidRequestError(_OTHER_LOG)
-        if log.last_seq < replica.mark.sequence:  # not for good: a former leader may have answered
+        if (
+            log.last_seq < replica.high_water.sequence
+        ):  # not for good: a former leader may have answered
             self._state, self._confirmed_at = _OTHER_LOG, None
             raise UnavailableError(_OTHER_LOG)
-        must_restore = not replica.is_whole or log.first_seq > reader.sequence + 1
-        if not must_restore and 0 < replica.mark.sequence < log.first_seq:
-            must_restore = (await self._snapshots.latest())["checkpoint"] > replica.mark.sequence
+        must_restore = not replica.is_complete or log.first_seq > reader.sequence + 1
+        if not must_restore and 0 < replica.high_water.sequence < log.first_seq:
+            must_restore = (await self._snapshots.latest())[
+                "checkpoint"
+            ] > replica.high_water.sequence
             if not must_restore:  # the log was purged by hand, and only nodes have its data
-                await asyncio.to_thread(replica.save_mark, Mark())
+                await asyncio.to_thread(replica.save_high_water, MessageRef())
         if must_restore:
             self._state = "restoring from a snapshot"
-            await self._responder.stop()
+            await self._rpc.stop()
             await self._snapshots.restore(log_id, log.first_seq)
             self._read_from_checkpoint()
-            if not replica.is_whole:
+            if not replica.is_complete:
                 raise UnavailableError("the snapshot is damaged")
         elif (reader.checkpoint, log_id) != (replica.checkpoint, replica.log_id):
             await asyncio.to_thread(replica.save, reader.checkpoint, log_id)
@@ -186,9 +190,9 @@ class Node(LocalBackend):
 
         if not is_there():
             self._head = max(self._head, sequence)
-            self._grew.set()
+            self._appended.set()
             with suppress(TimeoutError):
-                async with asyncio.timeout(SILENCE_SECONDS), self._advanced:
+                async with asyncio.timeout(RPC_TIMEOUT_SECONDS), self._advanced:
                     await self._advanced.wait_for(lambda: is_there() or self._state is not None)
         return is_there() and self._state is None
 

@@ -1,4 +1,4 @@
-"""A router's reads: ask the shards, and merge. If any shard cannot answer, the whole read fails."""
+"""A router's reads, scattered to the shards and merged. If any shard fails, the read fails."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -12,10 +12,10 @@ from orthoplex_index import InvalidRequestError, NotFoundError, Point
 from orthoplex_index.analysis.clustering import cluster_points
 from orthoplex_index.errors import shown
 from orthoplex_index.schema import arguments
-from orthoplex_server import operations as ops
+from orthoplex_server.api import operations as ops
+from orthoplex_server.api.replies import Json
 from orthoplex_server.cluster.catalog import Entry
-from orthoplex_server.cluster.shards import Shards, together
-from orthoplex_server.replies import Json
+from orthoplex_server.cluster.shards import Shards, gather_all
 
 _distance = itemgetter("distance")
 
@@ -84,9 +84,9 @@ async def count(shards: Shards, entry: Entry, request: ops.Count) -> Json:
 async def get(shards: Shards, entry: Entry, request: ops.Get) -> Json:
     keys = arguments.point_ids(request.ids)
     ids = [each.decode() for each in keys]
-    replies = await together(
+    replies = await gather_all(
         shards.ask(shard, entry, request.model_copy(update={"ids": [ids[at] for at in places]}))
-        for shard, places in (shards.places(keys) or {0: []}).items()
+        for shard, places in (shards.partition(keys) or {0: []}).items()
     )
     found = {point["id"]: point for each in replies for point in each["points"]}
     return {"points": [found[id] for id in ids if id in found]}
@@ -152,12 +152,14 @@ async def clusters(shards: Shards, entry: Entry, request: ops.Clusters) -> Json:
     drawn = [point for each in await shards.ask_all(entry, wanted) for point in each["points"]]
     rng = np.random.default_rng(request.seed)
     chosen = [drawn[at] for at in rng.permutation(len(drawn))[: request.sample]]
-    points = [Point(each["id"], each["metadata"], ops.decoded(each["vector"])) for each in chosen]
+    points = [
+        Point(each["id"], each["metadata"], ops.decode_vector(each["vector"])) for each in chosen
+    ]
     vectors = np.array([each.vector for each in points])
     found = await asyncio.to_thread(
         cluster_points, points, vectors, entry.space.metric, request.n, request.bits, rng
     )
-    return request.shown(found)
+    return request.to_reply(found)
 
 
 READS: dict[type[ops.Operation], Callable[[Shards, Entry, Any], Awaitable[Json]]] = {

@@ -1,4 +1,4 @@
-"""A node's data: the embedded database, and how far along its shard's log it is."""
+"""A replica: a node's embedded database, and its position in the shard's log."""
 
 import logging
 import os
@@ -11,25 +11,26 @@ import orjson
 
 from orthoplex_index import Collection, Database, InvalidRequestError, NotFoundError, replication
 from orthoplex_index.storage.folder import DRAFTS, sync_path
-from orthoplex_server.cluster.log import PLACE_BITS, Change, Mark
+from orthoplex_server.cluster.log import OFFSET_BITS, Change, MessageRef
 
 logger = logging.getLogger("orthoplex")
 
-_REMEMBERED_OUTCOMES = 100_000
-_MARK_BYTES = 128  # within one sector, so that a power cut cannot tear it
+_MAX_OUTCOMES = 100_000
+_HIGH_WATER_BYTES = 128  # within one sector, so that a power cut cannot tear it
 
 
 class Replica:
     """Each collection stores the position of its last change in that change's own transaction.
 
     The checkpoint file only says where to start reading: what is read twice is passed over.
-    That is right only in the same log, so nothing is applied until a mark at or past it is on disk.
+    That is right only in the same log. So before a message is applied, a reference to it or to a
+    later one is synced as the high-water mark, by which the node recognises its log.
     """
 
     def __init__(self, database: Database, folder: Path, identity: str) -> None:
         self.database, self._folder, self._identity = database, folder, identity
         self._file = folder / "orthoplex-checkpoint"
-        self._mark_file = folder / "orthoplex-log-mark"
+        self._high_water_file = folder / "orthoplex-log-mark"
         self._lock = threading.Lock()
         self.outcomes: dict[int, int] = {}  # by position: how many points a change touched
         saved = self._saved()
@@ -37,29 +38,31 @@ class Replica:
             raise InvalidRequestError(f"{folder} holds {saved['identity']}, not {identity}")
         self.dropped, self.log_id = set(saved["dropped"]), saved["log_id"]
         is_missing = set(saved["uids"]) - {*self.uids(), *self.dropped}
-        self.is_whole = saved["is_whole"] and not (is_missing or database.unavailable_collections())
-        self.checkpoint: int = saved["checkpoint"] if self.is_whole else 0
-        self.mark = Mark()
+        self.is_complete = saved["is_whole"] and not (
+            is_missing or database.unavailable_collections()
+        )
+        self.checkpoint: int = saved["checkpoint"] if self.is_complete else 0
+        self.high_water = MessageRef()
         with suppress(FileNotFoundError, ValueError):
-            self.mark = Mark(*orjson.loads(self._mark_file.read_bytes()))
-        self.mark = self._covering(self.mark, self.checkpoint)
+            self.high_water = MessageRef(*orjson.loads(self._high_water_file.read_bytes()))
+        self.high_water = self._covering(self.high_water, self.checkpoint)
 
-    def _covering(self, mark: Mark, checkpoint: int) -> Mark:
-        """The first release kept no mark, so of its data only the length of the log is known."""
+    def _covering(self, ref: MessageRef, checkpoint: int) -> MessageRef:
+        """Data of the first release has no high-water mark, and tells only the log's length."""
         positions = (replication.applied(self.database.collection(uid)) for uid in self.uids())
-        furthest = max(checkpoint, max(positions, default=0) >> PLACE_BITS)
-        return mark if mark.sequence >= furthest else Mark(furthest)
+        furthest = max(checkpoint, max(positions, default=0) >> OFFSET_BITS)
+        return ref if ref.sequence >= furthest else MessageRef(furthest)
 
-    def save_mark(self, mark: Mark) -> None:
+    def save_high_water(self, ref: MessageRef) -> None:
         """In place, as this can be once for each write."""
-        is_new = not self._mark_file.exists()
-        with self._mark_file.open("wb" if is_new else "r+b") as file:
-            file.write(orjson.dumps(list(mark)).ljust(_MARK_BYTES))
+        is_new = not self._high_water_file.exists()
+        with self._high_water_file.open("wb" if is_new else "r+b") as file:
+            file.write(orjson.dumps(list(ref)).ljust(_HIGH_WATER_BYTES))
             file.flush()
             os.fsync(file.fileno())
         if is_new:
             sync_path(self._folder)
-        self.mark = mark
+        self.high_water = ref
 
     def _saved(self) -> dict[str, Any]:
         with suppress(FileNotFoundError, ValueError):
@@ -90,7 +93,7 @@ class Replica:
             "identity": self._identity,
             "log_id": self.log_id,
             "checkpoint": self.checkpoint,
-            "is_whole": self.is_whole,
+            "is_whole": self.is_complete,
         }
         with (draft := self._folder / DRAFTS / self._file.name).open("wb") as file:
             file.write(orjson.dumps(state | {"uids": self.uids(), "dropped": sorted(self.dropped)}))
@@ -111,7 +114,7 @@ class Replica:
             return self.database.create_collection(uid, **settings)
 
     def apply(self, sequence: int, changes: list[Change]) -> None:
-        for position, change in enumerate(changes, sequence << PLACE_BITS):
+        for position, change in enumerate(changes, sequence << OFFSET_BITS):
             try:
                 outcome = self._apply(position, change)
             except (InvalidRequestError, NotFoundError) as error:  # every replica refuses it alike
@@ -119,8 +122,8 @@ class Replica:
                 outcome = 0
             if outcome is not None:
                 self.outcomes[position] = int(outcome)
-            if len(self.outcomes) > 2 * _REMEMBERED_OUTCOMES:
-                self.outcomes = dict(list(self.outcomes.items())[_REMEMBERED_OUTCOMES:])
+            if len(self.outcomes) > 2 * _MAX_OUTCOMES:
+                self.outcomes = dict(list(self.outcomes.items())[_MAX_OUTCOMES:])
 
     def _apply(self, position: int, change: Change) -> int | None:
         kind, uid, arguments = (
@@ -151,16 +154,24 @@ class Replica:
             )
 
     def replace_with(
-        self, files: dict[str, Path], dropped: list[str], checkpoint: int, log_id: str, mark: Mark
+        self,
+        files: dict[str, Path],
+        dropped: list[str],
+        checkpoint: int,
+        log_id: str,
+        ref: MessageRef,
     ) -> None:
-        """The checkpoint says "not whole" until the last step, so a crash only repeats it."""
+        """The checkpoint says "incomplete" until the last step, so a crash only repeats it."""
         with self._lock:
-            self.is_whole, self.outcomes = False, {}
+            self.is_complete, self.outcomes = False, {}
             self._write_checkpoint()
             for uid in [*self.uids(), *self.database.unavailable_collections()]:
                 self.database.delete_collection(uid)
             for uid, file in files.items():
                 replication.adopt_file(self.database, uid, file)
-            self.save_mark(self._covering(mark, checkpoint))
-            self.dropped, self.is_whole = set(dropped), not self.database.unavailable_collections()
+            self.save_high_water(self._covering(ref, checkpoint))
+            self.dropped, self.is_complete = (
+                set(dropped),
+                not self.database.unavailable_collections(),
+            )
         self.save(checkpoint, log_id)

@@ -1,4 +1,4 @@
-"""The backend of a router. It keeps no state that it cannot get from NATS again."""
+"""A router: the backend that serves the API from the shards. All its state comes from NATS."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Iterator
@@ -16,17 +16,17 @@ from orthoplex_index.metadata import documents
 from orthoplex_index.schema.settings import CollectionSettings, check_same, reconfigured
 from orthoplex_index.schema.space import Space
 from orthoplex_index.storage.archive import Batch, Framer
-from orthoplex_server import operations as ops
-from orthoplex_server import problems
-from orthoplex_server.cluster import patience, reads, writes
-from orthoplex_server.cluster.broker import Broker, persistently
+from orthoplex_server.api import errors
+from orthoplex_server.api import operations as ops
+from orthoplex_server.api.limits import Limits, overloaded
+from orthoplex_server.api.replies import Json
+from orthoplex_server.cluster import reads, timeouts, writes
+from orthoplex_server.cluster.broker import Broker, with_retries
 from orthoplex_server.cluster.catalog import Catalog, Entry
-from orthoplex_server.cluster.handover import Handovers
-from orthoplex_server.cluster.shards import Shards, together
+from orthoplex_server.cluster.intents import IntentLog
+from orthoplex_server.cluster.shards import Shards, gather_all
 from orthoplex_server.cluster.tasks import Tasks
-from orthoplex_server.limits import Limits, overloaded
-from orthoplex_server.replies import Json
-from orthoplex_server.spool import spooled
+from orthoplex_server.http.uploads import buffered_to_disk
 
 POSITION = "orthoplex-position"
 _REFRESH_SECONDS = 0.25
@@ -38,8 +38,8 @@ class Router:
     def __init__(self, broker: Broker, limits: Limits) -> None:
         self._broker, self._limits, self._tasks = broker, limits, Tasks()
         self._catalog, self._shards = Catalog(broker), Shards(broker)
-        self._handovers = Handovers(broker, self._catalog, self._shards)
-        self._is_joined, self._in_hand = False, 0
+        self._intents = IntentLog(broker, self._catalog, self._shards)
+        self._is_joined, self._in_flight = False, 0
         Space("dot", 1).encode_one([0])  # compiles the one kernel that checks writes
 
     async def start(self) -> None:
@@ -47,16 +47,16 @@ class Router:
 
     async def _join(self) -> None:
         await self._broker.connect()
-        await self._shards.caller.start()
-        await persistently("say how long the logs are", self._refresh, 1e9)
+        await self._shards.rpc.start()
+        await with_retries("say how long the logs are", self._refresh, 1e9)
         for writer in self._shards.writers:
             self._tasks.repeat(writer.refresh, _REFRESH_SECONDS)
         self._tasks.repeat(self._catalog.refresh, _REFRESH_SECONDS)
-        self._tasks.repeat(self._handovers.sweep, _SWEEP_SECONDS)
+        self._tasks.repeat(self._intents.sweep, _SWEEP_SECONDS)
         self._is_joined = True
 
     async def _refresh(self) -> None:
-        await together(writer.refresh() for writer in self._shards.writers)
+        await gather_all(writer.refresh() for writer in self._shards.writers)
 
     async def stop(self) -> None:
         await self._tasks.stop(self._broker)
@@ -73,8 +73,8 @@ class Router:
         through any router.
         """
 
-        async def positioned(scope: Scope, receive: Receive, send: Send) -> None:
-            async def marking(message: Message) -> None:
+        async def with_position(scope: Scope, receive: Receive, send: Send) -> None:
+            async def send_with_position(message: Message) -> None:
                 if message["type"] == "http.response.start":
                     MutableHeaders(scope=message)[POSITION] = ".".join(
                         str(each.head) for each in self._shards.writers
@@ -83,43 +83,45 @@ class Router:
 
             if scope["type"] != "http":
                 return await app(scope, receive, send)
-            token = patience.current_request.set(Request(scope, receive))
+            token = timeouts.current_request.set(Request(scope, receive))
             try:
                 if self._is_joined and scope["path"].startswith("/v1/"):
-                    await self._reach(Headers(scope=scope).get(POSITION, ""))
+                    await self._refresh_heads(Headers(scope=scope).get(POSITION, ""))
             except UnavailableError as error:
-                return await problems.problem(503, error.code, error.detail)(scope, receive, send)
+                return await errors.error_response(503, error.code, error.detail)(
+                    scope, receive, send
+                )
             else:
-                return await app(scope, receive, marking)
+                return await app(scope, receive, send_with_position)
             finally:
-                patience.current_request.reset(token)
+                timeouts.current_request.reset(token)
 
-        return positioned
+        return with_position
 
-    async def _reach(self, position: str) -> None:
+    async def _refresh_heads(self, position: str) -> None:
         """The client's word is only a reason to ask NATS, so a false one can stall nobody else."""
         for writer, claimed in zip(self._shards.writers, position.split("."), strict=False):
             if claimed.isascii() and claimed.isdigit() and int(claimed[:20]) > writer.head:
-                await persistently("say how long a log is", writer.refresh)
+                await with_retries("say how long a log is", writer.refresh)
 
     async def _described(self, name: str, entry: Entry) -> Json:
         return await reads.describe(self._shards, entry, ops.Describe()) | {"name": name}
 
     async def create(self, name: str, settings: CollectionSettings) -> tuple[Json, bool]:
         self._check_joined()
-        patience.ignore_client()
+        timeouts.ignore_disconnect()
         while True:
             entry, revision = await self._catalog.look_up(name)
             if entry is not None:
                 check_same(name, CollectionSettings(**entry.settings), settings)
                 return await self._described(name, entry), False
-            if await self._catalog.swap(name, entry := Entry.new(settings), revision):
+            if await self._catalog.compare_and_swap(name, entry := Entry.new(settings), revision):
                 return await self._described(name, entry), True
 
     async def drop(self, name: str) -> None:
         self._check_joined()
         entry, revision = await self._catalog.current(name)
-        while not await self._handovers.hand_over(name, entry, revision, None):
+        while not await self._intents.rebind(name, entry, revision, None):
             named, revision = await self._catalog.look_up(name)
             if named is None or named.uid != entry.uid:
                 return  # it is gone, and its successor is not ours to drop
@@ -134,30 +136,30 @@ class Router:
 
     async def run(self, name: str, operation: ops.Operation) -> Json:
         self._check_joined()
-        if self._in_hand >= self._limits.max_queued:
-            raise overloaded(f"{self._in_hand} requests are waiting", "max_queued")
-        self._in_hand += 1
+        if self._in_flight >= self._limits.max_queued:
+            raise overloaded(f"{self._in_flight} requests are waiting", "max_queued")
+        self._in_flight += 1
         try:
             if type(operation) in reads.READS:
                 return await self._read(name, operation)
-            patience.ignore_client()
+            timeouts.ignore_disconnect()
             # Never from the cache: a write to a collection that has been replaced would be lost.
             entry, revision = await self._catalog.current(name)
             if isinstance(operation, ops.Configure):
                 return await self._configure(name, entry, revision, operation)
             return await writes.WRITES[type(operation)](self._shards, entry, operation)
         finally:
-            self._in_hand -= 1
+            self._in_flight -= 1
 
     async def _read(self, name: str, operation: ops.Operation) -> Json:
         if (filter := vars(operation).get("filter")) is not None:
             documents.to_json(filter, "the filter", "invalid_filter")
         for _ in range(3):
-            entry = self._catalog.seen.get(name) or (await self._catalog.current(name))[0]
+            entry = self._catalog.cache.get(name) or (await self._catalog.current(name))[0]
             with _unless_deleted():
                 reply = await reads.READS[type(operation)](self._shards, entry, operation)
                 return reply | {"name": name} if "name" in reply else reply
-            self._catalog.seen.pop(name, None)
+            self._catalog.cache.pop(name, None)
         raise UnavailableError(f"the collection {name!r} is being replaced")
 
     async def _configure(
@@ -166,7 +168,9 @@ class Router:
         changes = request.model_dump(exclude_unset=True)
         while True:
             settings = reconfigured(CollectionSettings(**entry.settings), **changes)
-            if await self._catalog.swap(name, Entry(entry.uid, settings.model_dump()), revision):
+            if await self._catalog.compare_and_swap(
+                name, Entry(entry.uid, settings.model_dump()), revision
+            ):
                 await self._shards.write_all(entry, "configure", changes)
                 return await self._described(name, entry)
             entry, revision = await self._catalog.current(name)
@@ -185,7 +189,7 @@ class Router:
         while True:
             if points := page["points"]:
                 vectors = entry.space.encode(
-                    np.array([ops.decoded(each["vector"]) for each in points])
+                    np.array([ops.decode_vector(each["vector"]) for each in points])
                 )
                 texts = documents.encode([each["metadata"] for each in points], len(points))
                 yield framer.frame(
@@ -201,24 +205,24 @@ class Router:
     async def restore(self, name: str, archive: AsyncIterator[bytes], replace: bool) -> Json:
         """Into a collection with no name, which takes the name when it is whole."""
         self._check_joined()
-        patience.ignore_client()
-        async with spooled(archive, None) as spool:
+        timeouts.ignore_disconnect()
+        async with buffered_to_disk(archive, None) as upload:
             await self._replaceable(name, replace)
-            settings, batches = read_archive(spool)
-            note = await self._handovers.note(name, entry := Entry.new(settings))
+            settings, batches = read_archive(upload)
+            intent = await self._intents.record(name, entry := Entry.new(settings))
             try:
                 while (batch := await asyncio.to_thread(next, batches, None)) is not None:
                     await writes.write_batch(self._shards, entry, batch)
-                    await self._handovers.renew(note)
+                    await self._intents.renew(intent)
                 while True:
                     old, revision = await self._replaceable(name, replace)
-                    if await self._handovers.hand_over(name, old, revision, note):
+                    if await self._intents.rebind(name, old, revision, intent):
                         break
             except OrthoplexError:
                 await self._catalog.fence(name)  # a swap that timed out may still be on its way
-                await self._handovers.settle(note)
+                await self._intents.resolve(intent)
                 raise
-        await self._handovers.settle(note)
+        await self._intents.resolve(intent)
         return await self._described(name, entry)
 
     async def _replaceable(self, name: str, replace: bool) -> tuple[Entry | None, int]:

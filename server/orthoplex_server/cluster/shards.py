@@ -1,4 +1,4 @@
-"""A router's way to its shards: where an id belongs, asking them, and writing to them."""
+"""A router's client for the shards: it partitions ids, calls replicas and appends to logs."""
 
 import asyncio
 from collections import defaultdict
@@ -8,18 +8,18 @@ from typing import Any, TypeVar
 import orjson
 from xxhash import xxh3_64_intdigest
 
+from orthoplex_server.api.errors import HttpError
+from orthoplex_server.api.operations import Operation
+from orthoplex_server.api.replies import Json
 from orthoplex_server.cluster.broker import Broker
-from orthoplex_server.cluster.calls import Caller
 from orthoplex_server.cluster.catalog import Entry
-from orthoplex_server.cluster.log import PLACE_BITS, Change, Writer
-from orthoplex_server.operations import Operation
-from orthoplex_server.problems import HttpError
-from orthoplex_server.replies import Json
+from orthoplex_server.cluster.log import OFFSET_BITS, Change, LogWriter
+from orthoplex_server.cluster.rpc import RpcClient
 
 Result = TypeVar("Result")
 
 
-async def together(calls: Iterable[Awaitable[Result]]) -> list[Result]:
+async def gather_all(calls: Iterable[Awaitable[Result]]) -> list[Result]:
     """Waits for all before it raises for any, so that no call is left running."""
     results = await asyncio.gather(*calls, return_exceptions=True)
     for each in results:
@@ -31,22 +31,22 @@ async def together(calls: Iterable[Awaitable[Result]]) -> list[Result]:
 class Shards:
     def __init__(self, broker: Broker) -> None:
         self.count = broker.shards
-        self.caller = Caller(broker)
-        self.writers = [Writer(broker, shard) for shard in range(self.count)]
+        self.rpc = RpcClient(broker)
+        self.writers = [LogWriter(broker, shard) for shard in range(self.count)]
 
-    def places(self, ids: Sequence[bytes]) -> dict[int, list[int]]:
-        """For each shard that has any of the ids, their places. This hash is part of the format."""
+    def partition(self, ids: Sequence[bytes]) -> dict[int, list[int]]:
+        """For each shard that has any of the ids, their indices. The hash is part of the format."""
         found = defaultdict(list)
         for place, id in enumerate(ids):
             found[xxh3_64_intdigest(id) % self.count].append(place)
         return found
 
     def _request(self, entry: Entry, operation: Operation) -> bytes:
-        header = orjson.dumps(entry.described() | {"operation": type(operation).__name__})
+        header = orjson.dumps(entry.to_json() | {"operation": type(operation).__name__})
         return header + b"\n" + operation.model_dump_json().encode()
 
-    async def _call(self, shard: int, request: bytes, everyone: bool = False) -> list[Json]:
-        bodies = await self.caller.call(shard, self.writers[shard].head, request, everyone)
+    async def _call(self, shard: int, request: bytes, broadcast: bool = False) -> list[Json]:
+        bodies = await self.rpc.call(shard, self.writers[shard].head, request, broadcast)
         replies = [orjson.loads(each) for each in bodies]
         for reply in replies:
             if "error" in reply:
@@ -59,25 +59,25 @@ class Shards:
     async def ask_all(self, entry: Entry, operation: Operation) -> list[Json]:
         """One reply from each shard."""
         request = self._request(entry, operation)
-        by_shard = await together(self._call(shard, request) for shard in range(self.count))
+        by_shard = await gather_all(self._call(shard, request) for shard in range(self.count))
         return [replies[0] for replies in by_shard]
 
     async def ask_every_replica(self, entry: Entry, operation: Operation) -> list[list[Json]]:
         request = self._request(entry, operation)
-        return await together(self._call(shard, request, True) for shard in range(self.count))
+        return await gather_all(self._call(shard, request, True) for shard in range(self.count))
 
     async def write(
         self, shard: int, entry: Entry, kind: str, arguments: Any = None, points: bytes = b""
     ) -> int:
-        header = entry.described() | {"kind": kind, "arguments": arguments}
+        header = entry.to_json() | {"kind": kind, "arguments": arguments}
         return await self.writers[shard].append(Change(header, points))
 
     async def write_all(self, entry: Entry, kind: str, arguments: Any = None) -> None:
-        await together(self.write(shard, entry, kind, arguments) for shard in range(self.count))
+        await gather_all(self.write(shard, entry, kind, arguments) for shard in range(self.count))
 
     async def write_and_count(self, shard: int, entry: Entry, kind: str, arguments: Any) -> int:
         """Only a replica knows how many points a change touched."""
         position = await self.write(shard, entry, kind, arguments)
         request = b'{"position":%d}' % position
-        (reply,) = await self.caller.call(shard, position >> PLACE_BITS, request)
+        (reply,) = await self.rpc.call(shard, position >> OFFSET_BITS, request)
         return int(orjson.loads(reply)["count"])

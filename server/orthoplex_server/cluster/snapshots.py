@@ -13,8 +13,8 @@ from nats.errors import NoRespondersError
 from nats.js.errors import NotFoundError as NoObjectError
 
 from orthoplex_index import NotFoundError, UnavailableError, replication
-from orthoplex_server.cluster.broker import PASSING, Broker
-from orthoplex_server.cluster.log import Mark, mark_at
+from orthoplex_server.cluster.broker import TRANSIENT_ERRORS, Broker
+from orthoplex_server.cluster.log import MessageRef, message_at
 from orthoplex_server.cluster.replica import Replica
 from orthoplex_server.cluster.tasks import cancel
 
@@ -32,10 +32,14 @@ class Snapshots:
     """Any replica may make one. The first to record its own in the catalog wins."""
 
     def __init__(
-        self, broker: Broker, shard: int, replica: Replica, scratch: Path, every_bytes: int
+        self, broker: Broker, shard: int, replica: Replica, temp_folder: Path, every_bytes: int
     ) -> None:
         self._broker, self._shard, self._replica = broker, shard, replica
-        self._scratch, self._every_bytes, self._key = scratch, every_bytes, f"snapshot.{shard}"
+        self._temp_folder, self._every_bytes, self._key = (
+            temp_folder,
+            every_bytes,
+            f"snapshot.{shard}",
+        )
         self._bucket, self._uploading = f"{broker.name}-snapshots", f"{broker.name}.uploading"
         self._stream = f"OBJ_{self._bucket}"
         self._swept_version: tuple[int, ...] = ()
@@ -43,8 +47,8 @@ class Snapshots:
     async def latest(self) -> dict[str, Any]:
         return (await self._broker.read(self._key))[0] or _NONE
 
-    async def _is_in_log(self, mark: Mark) -> bool:
-        return mark.matches(await mark_at(self._broker, self._shard, mark.sequence))
+    async def _is_in_log(self, ref: MessageRef) -> bool:
+        return ref.matches(await message_at(self._broker, self._shard, ref.sequence))
 
     async def _subjects(self, name: str) -> tuple[str, str]:
         """Those of an object's chunks and of its description."""
@@ -54,7 +58,7 @@ class Snapshots:
 
     async def _discard(self, snapshot: dict[str, Any]) -> None:
         for uid in snapshot["uids"]:
-            with suppress(*PASSING):  # what stays is swept
+            with suppress(*TRANSIENT_ERRORS):  # what stays is swept
                 for subject in await self._subjects(_object(self._shard, snapshot, uid)):
                     await self._broker.js.purge_stream(self._stream, subject=subject)
 
@@ -72,20 +76,20 @@ class Snapshots:
         version = await broker.version(self._stream)
         if version == self._swept_version or await self._is_anyone_uploading():
             return
-        stray = set((await broker.js.stream_info(self._stream, ">")).state.subjects or ())
+        orphans = set((await broker.js.stream_info(self._stream, ">")).state.subjects or ())
         records = [await broker.read(f"snapshot.{shard}") for shard in range(broker.shards)]
         for shard, (snapshot, _) in enumerate(records):
             for uid in (snapshot or _NONE)["uids"]:
                 try:
-                    stray -= {*await self._subjects(_object(shard, snapshot, uid))}
+                    orphans -= {*await self._subjects(_object(shard, snapshot, uid))}
                 except NoObjectError:  # a newer snapshot has just taken its place
                     return
-        if stray:
+        if orphans:
             # An uploader may only be cut off. After this, it cannot record what it has begun.
             for shard, (snapshot, revision) in enumerate(records):
-                if not await broker.swap(f"snapshot.{shard}", snapshot, revision):
+                if not await broker.compare_and_swap(f"snapshot.{shard}", snapshot, revision):
                     return
-            for subject in stray:
+            for subject in orphans:
                 await broker.js.purge_stream(self._stream, subject=subject)
             logger.info("removed the remains of unfinished snapshots")
         self._swept_version = version
@@ -116,7 +120,7 @@ class Snapshots:
         try:
             return await self._make(made, previous, revision)
         finally:
-            with suppress(*PASSING):
+            with suppress(*TRANSIENT_ERRORS):
                 await presence.unsubscribe()
 
     async def _make(self, made: dict[str, Any], previous: dict[str, Any], revision: int) -> None:
@@ -127,8 +131,10 @@ class Snapshots:
         except Exception:
             await self._discard(made)
             raise
-        made |= {"dropped": sorted(replica.dropped), "mark": list(mark := replica.mark)}
-        if not (await self._is_in_log(mark) and await broker.swap(self._key, made, revision)):
+        made |= {"dropped": sorted(replica.dropped), "mark": list(ref := replica.high_water)}
+        if not (
+            await self._is_in_log(ref) and await broker.compare_and_swap(self._key, made, revision)
+        ):
             return await self._discard(made)
         # One interval of the log stays, so that a replica just behind need not start again.
         if previous["checkpoint"]:
@@ -138,7 +144,7 @@ class Snapshots:
         return None
 
     async def _upload(self, snapshot: dict[str, Any], uid: str) -> None:
-        with tempfile.TemporaryDirectory(dir=self._scratch) as folder, suppress(NotFoundError):
+        with tempfile.TemporaryDirectory(dir=self._temp_folder) as folder, suppress(NotFoundError):
             copy = Path(folder, uid)
             await asyncio.to_thread(
                 replication.copy_file, self._replica.database.collection(uid), copy
@@ -162,11 +168,11 @@ class Snapshots:
     async def restore(self, log_id: str, first_in_log: int) -> None:
         """Make the replica what the latest snapshot holds; or empty, if there is none."""
         latest = await self.latest()
-        mark = Mark(*latest.get("mark", [latest["checkpoint"]]))
-        if first_in_log > latest["checkpoint"] + 1 or not await self._is_in_log(mark):
+        ref = MessageRef(*latest.get("mark", [latest["checkpoint"]]))
+        if first_in_log > latest["checkpoint"] + 1 or not await self._is_in_log(ref):
             raise UnavailableError("the snapshot in NATS does not fit its log; see docs/cluster.md")
         logger.info("restoring from a snapshot", extra={"checkpoint": latest["checkpoint"]})
-        with tempfile.TemporaryDirectory(dir=self._scratch) as folder:
+        with tempfile.TemporaryDirectory(dir=self._temp_folder) as folder:
             files = {
                 uid: Path(folder, f"{number}.mdb") for number, uid in enumerate(latest["uids"])
             }
@@ -178,5 +184,5 @@ class Snapshots:
                 latest["dropped"],
                 latest["checkpoint"],
                 log_id,
-                mark,
+                ref,
             )

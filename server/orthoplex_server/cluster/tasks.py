@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from orthoplex_index import InvalidRequestError, OrthoplexError
-from orthoplex_server.cluster.broker import PASSING, Broker
+from orthoplex_server.cluster.broker import TRANSIENT_ERRORS, Broker
 from orthoplex_server.cluster.connection import cause
 
 logger = logging.getLogger("orthoplex")
@@ -23,6 +23,8 @@ async def cancel(*tasks: asyncio.Task[Any]) -> None:
 
 
 class Tasks:
+    """A supervisor: it retries transient errors, and ends the process on any other."""
+
     def __init__(self) -> None:
         self._running: list[asyncio.Task[None]] = []
         self._is_stopping = False
@@ -52,7 +54,7 @@ class Tasks:
                     last = None
                 except InvalidRequestError:
                     raise
-                except (*PASSING, OrthoplexError, OSError) as error:
+                except (*TRANSIENT_ERRORS, OrthoplexError, OSError) as error:
                     if last != (last := cause(error)):
                         logger.warning("trying again after: %s", last)
                     await asyncio.sleep(_RETRY_SECONDS)

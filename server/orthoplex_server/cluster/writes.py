@@ -1,4 +1,4 @@
-"""A router's writes. Each is checked whole, as the engine would, before any shard sees a part."""
+"""A router's writes. Each is validated whole, as the engine would, then split among the shards."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -9,10 +9,10 @@ import numpy as np
 from orthoplex_index.metadata import documents, filters
 from orthoplex_index.schema import arguments
 from orthoplex_index.storage.archive import Batch
+from orthoplex_server.api.operations import Delete, Operation, Update, Upsert, errors_by_point
+from orthoplex_server.api.replies import Json
 from orthoplex_server.cluster.catalog import Entry
-from orthoplex_server.cluster.shards import Shards, together
-from orthoplex_server.operations import Delete, Operation, Update, Upsert, naming_points
-from orthoplex_server.replies import Json
+from orthoplex_server.cluster.shards import Shards, gather_all
 
 _FEW_POINTS = 16
 
@@ -22,15 +22,15 @@ async def write_batch(shards: Shards, entry: Entry, batch: Batch) -> None:
         ids, texts = [batch.ids[at] for at in places], [batch.documents[at] for at in places]
         return Batch(ids, batch.vectors[np.array(places)], texts).packed()
 
-    by_shard = shards.places(batch.ids).items()
-    await together(
+    by_shard = shards.partition(batch.ids).items()
+    await gather_all(
         shards.write(shard, entry, "upsert", points=part(places)) for shard, places in by_shard
     )
 
 
 async def upsert(shards: Shards, entry: Entry, request: Upsert) -> Json:
     def checked() -> Batch:
-        with naming_points(request.points):
+        with errors_by_point(request.points):
             ids, vectors, metadata = request.columns()
             return Batch(
                 arguments.point_ids(ids),
@@ -45,7 +45,7 @@ async def upsert(shards: Shards, entry: Entry, request: Upsert) -> Json:
 
 async def update(shards: Shards, entry: Entry, request: Update) -> Json:
     patches = [each.metadata for each in request.points]
-    with naming_points(request.points):
+    with errors_by_point(request.points):
         ids = arguments.point_ids([each.id for each in request.points])
         documents.encode(patches, len(ids))
     parts = {
@@ -53,7 +53,7 @@ async def update(shards: Shards, entry: Entry, request: Update) -> Json:
             "ids": [ids[at].decode() for at in places],
             "metadata": [patches[at] for at in places],
         }
-        for shard, places in shards.places(ids).items()
+        for shard, places in shards.partition(ids).items()
     }
     return {"updated": await _counted(shards, entry, "update", parts)}
 
@@ -69,14 +69,14 @@ async def delete(shards: Shards, entry: Entry, request: Delete) -> Json:
         ids = arguments.point_ids(request.ids)
         parts = {
             shard: {"ids": [ids[at].decode() for at in places]}
-            for shard, places in shards.places(ids).items()
+            for shard, places in shards.partition(ids).items()
         }
     return {"deleted": await _counted(shards, entry, "delete", parts)}
 
 
 async def _counted(shards: Shards, entry: Entry, kind: str, parts: dict[int, Json]) -> int:
     return sum(
-        await together(
+        await gather_all(
             shards.write_and_count(shard, entry, kind, part) for shard, part in parts.items()
         )
     )

@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
-from orthoplex_server.lean_route import public
+from orthoplex_server.http.direct_route import public
 
 _TYPES = {
     ".html": "text/html",

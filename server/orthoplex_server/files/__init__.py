@@ -1,1 +1,1 @@
-"""Users' files of vectors: reading them as they really are saved, and writing them."""
+"""Readers and writers of users' vector files, for `orthoplex import` and `export`."""

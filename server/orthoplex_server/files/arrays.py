@@ -1,4 +1,4 @@
-"""Binary files: numpy's, the .fvecs family, HDF5 and Parquet."""
+"""Readers of binary files: .npy, .fvecs, .bvecs, HDF5 and Parquet."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 
 from orthoplex_server.files import values
 from orthoplex_server.files.layout import find_layout
-from orthoplex_server.files.source import FileError, Row, Source, needed
+from orthoplex_server.files.source import FileError, Row, Source, import_optional
 
 _STEP_VALUES = 1 << 20
 _MAX_DIM = 1 << 20
@@ -79,7 +79,7 @@ def read_vecs(dtype: str, source: Source) -> Iterator[Row]:
 
 
 def read_hdf5(source: Source) -> Iterator[Row]:
-    h5py, name = needed("h5py", "HDF5"), source.hints.dataset
+    h5py, name = import_optional("h5py", "HDF5"), source.options.dataset
     with source.unzipped() as path, h5py.File(path) as file:
         if not isinstance(file.get(name), h5py.Dataset):
             raise FileError(f"it has no array {name!r}; name one of {list(file)} with --dataset")
@@ -97,7 +97,10 @@ def _cells(column: Any, is_vector: bool) -> list[Any]:
 
 
 def read_parquet(source: Source) -> Iterator[Row]:
-    parquet, arrow = needed("pyarrow.parquet", "Parquet"), needed("pyarrow", "Parquet")
+    parquet, arrow = (
+        import_optional("pyarrow.parquet", "Parquet"),
+        import_optional("pyarrow", "Parquet"),
+    )
     try:
         with (
             source.unzipped() as path,
@@ -110,7 +113,7 @@ def read_parquet(source: Source) -> Iterator[Row]:
             for batch in file.iter_batches(512):
                 if layout is None:
                     layout = find_layout(
-                        schema.names, source.hints, [each[0].as_py() for each in batch.columns]
+                        schema.names, source.options, [each[0].as_py() for each in batch.columns]
                     )
                 source.fraction = partial(float, number / file.metadata.num_rows)
                 columns = [

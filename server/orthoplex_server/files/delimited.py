@@ -1,4 +1,4 @@
-"""CSV and TSV, as spreadsheets and data frames save them."""
+"""The reader of CSV and TSV. It detects the delimiter, the header and each column's type."""
 
 import csv
 import io
@@ -50,49 +50,49 @@ def _without_header(source: Source, delimiter: str, line: int, cells: list[str])
     if len(cells) < 2 or not all(are_numbers[1:]):
         return None
     are_whole = [cell.strip().isdigit() for cell in cells]
-    if are_whole[0] and not any(are_whole[1:]) and source.hints.id_column not in ("1", "none"):
+    if are_whole[0] and not any(are_whole[1:]) and source.options.id_column not in ("1", "none"):
         cause = "with no header, the first column may be ids or values; give --id-column 1 or none"
         raise FileError(cause, f"line {line}")
-    has_id = not are_numbers[0] or source.hints.id_column == "1"
+    has_id = not are_numbers[0] or source.options.id_column == "1"
     layout = Layout(0 if has_id else None, list(range(has_id, len(cells))), True, {})
     return Table(delimiter, line - 1, [""] * len(cells), layout)
 
 
 def _find_table(source: Source) -> Table:
-    hints = source.hints
+    options = source.options
     with source.text() as text:
         start = text.read(_START)
-    given = "\t" if hints.delimiter in ("tab", "\\t") else hints.delimiter
+    given = "\t" if options.delimiter in ("tab", "\\t") else options.delimiter
     if given is not None and len(given) != 1:
         raise FileError("--delimiter must be one character, or 'tab'")
-    options = []
+    candidates = []
     for delimiter in given or _DELIMITERS:
         records = list(
             islice(
                 _records(io.StringIO(start, newline=""), delimiter),
-                (hints.header_line or 0) + _HEADER_WITHIN,
+                (options.header_line or 0) + _HEADER_WITHIN,
             )
         )
         for (line, cells), (_, following) in zip(records, [*records[1:], (0, [])], strict=False):
-            options.append((line, -len(cells), delimiter, cells, following))
-    complaint: tuple[int, FileError] = 0, FileError("it holds no rows")
-    for line, _, delimiter, cells, following in sorted(options):
-        if hints.header_line and line != hints.header_line:
+            candidates.append((line, -len(cells), delimiter, cells, following))
+    best_error: tuple[int, FileError] = 0, FileError("it holds no rows")
+    for line, _, delimiter, cells, following in sorted(candidates):
+        if options.header_line and line != options.header_line:
             continue
         # Under a header that names no vector, a row of numbers is not the start of the table.
-        if 1 < len(cells) <= complaint[0] and all(map(values.is_number, cells[1:])):
+        if 1 < len(cells) <= best_error[0] and all(map(values.is_number, cells[1:])):
             break
         try:
-            if hints.header_line != 0:
-                return Table(delimiter, line, cells, find_layout(cells, hints, following))
+            if options.header_line != 0:
+                return Table(delimiter, line, cells, find_layout(cells, options, following))
         except NoVectorError as error:
-            if len(cells) > complaint[0] and not any(map(values.is_number, cells)):
-                complaint = len(cells), FileError(str(error), f"line {line}")
+            if len(cells) > best_error[0] and not any(map(values.is_number, cells)):
+                best_error = len(cells), FileError(str(error), f"line {line}")
         except FileError as error:
             raise FileError(str(error), f"line {line}") from None
         if table := _without_header(source, delimiter, line, cells):
             return table
-    raise complaint[1]
+    raise best_error[1]
 
 
 def _body(source: Source, table: Table) -> Iterator[Record]:
@@ -104,7 +104,7 @@ def _body(source: Source, table: Table) -> Iterator[Record]:
 
 def _column_kinds(source: Source, table: Table) -> dict[int, str]:
     """From the whole file, so that a title such as 1984 is text like the others."""
-    texts = names_in(source.hints.text_columns)
+    texts = names_in(source.options.text_columns)
     kinds = [kind for kind in values.KINDS if kind != "comma" or table.delimiter != ","]
     possible = {
         at: ["text"] if name.casefold() in texts else kinds
@@ -113,7 +113,11 @@ def _column_kinds(source: Source, table: Table) -> dict[int, str]:
     has_values: set[int] = set()
     for line, cells in _body(source, table) if possible else ():
         for at, left in possible.items():
-            if at < len(cells) and (cell := cells[at].strip()) and cell.lower() not in values.GAPS:
+            if (
+                at < len(cells)
+                and (cell := cells[at].strip())
+                and cell.lower() not in values.MISSING
+            ):
                 possible[at] = [kind for kind in left if values.KINDS[kind][0](cell)]
                 was_numeric = at in has_values and left != ["text"]
                 if possible[at] == ["text"] != left and (was_numeric or _AMOUNT.fullmatch(cell)):
@@ -128,7 +132,7 @@ def _column_kinds(source: Source, table: Table) -> dict[int, str]:
 
 
 def _typed(cell: str, kind: str) -> Any:
-    if not (cell := cell.strip()) or (kind != "text" and cell.lower() in values.GAPS):
+    if not (cell := cell.strip()) or (kind != "text" and cell.lower() in values.MISSING):
         return None
     return values.KINDS[kind][1](cell)
 

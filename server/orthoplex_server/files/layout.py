@@ -1,4 +1,4 @@
-"""Which column is the id, which the vector, and what the others are called as metadata."""
+"""A table's layout: which columns hold the id, the vector and the metadata."""
 
 import re
 from collections import defaultdict
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from orthoplex_server.files import values
-from orthoplex_server.files.source import FileError, Hints, Row
+from orthoplex_server.files.source import FileError, ImportOptions, Row
 
 _VECTOR_NAMES = ("vector", "embedding", "values", "vectors", "embeddings")
 _UNNAMED = re.compile(r"|unnamed: \d+|__index_level_\d+__")
@@ -90,31 +90,31 @@ def _numbered(names: list[str], prefix: str | None) -> list[int]:
     return [at for _, at in runs[0]] if runs else []
 
 
-def find_layout(header: Sequence[str], hints: Hints, first: Sequence[Any] = ()) -> Layout:
+def find_layout(header: Sequence[str], options: ImportOptions, first: Sequence[Any] = ()) -> Layout:
     """`first` is the first row, which tells an unnamed column of ids from one of row numbers."""
     given = [each.strip() for each in header]
     names, listed = [each.casefold() for each in given], ", ".join(map(repr, given[:12]))[:300]
-    asked = hints.vector_column and hints.vector_column.strip().casefold()
+    asked = options.vector_column and options.vector_column.strip().casefold()
     whole = _find(names, [asked] if asked else _VECTOR_NAMES, "--vector-column")
     if not (vector := [whole] if whole is not None else _numbered(names, asked)):
         raise NoVectorError(
             f"found no vector among the columns {listed}; name it with --vector-column"
         )
 
-    wanted_id = (hints.id_column or "id").strip().casefold()
+    wanted_id = (options.id_column or "id").strip().casefold()
     id = _find(names, [wanted_id], "--id-column")
-    if id is None and hints.id_column and wanted_id != "none":
-        raise FileError(f"there is no column {hints.id_column!r} among {listed}")
+    if id is None and options.id_column and wanted_id != "none":
+        raise FileError(f"there is no column {options.id_column!r} among {listed}")
     unnamed = [at for at, name in enumerate(names) if _UNNAMED.fullmatch(name)]
-    if id is None and not hints.id_column and unnamed and unnamed[0] < len(first):
+    if id is None and not options.id_column and unnamed and unnamed[0] < len(first):
         label = str(first[unnamed[0]]).strip()
         id = unnamed[0] if label and not values.KINDS["integer"][0](label) else None
 
     # A header whose ID or Vector has capitals was styled so, and the other names with it.
-    is_styled = not hints.keep_case and any(
+    is_styled = not options.keep_case and any(
         given[at] != names[at] for at in (id, whole) if at is not None
     )
-    kept = None if hints.metadata_columns is None else names_in(hints.metadata_columns)
+    kept = None if options.metadata_columns is None else names_in(options.metadata_columns)
     if missing := [name for name in kept or () if name not in names]:
         raise FileError(f"there is no column {missing[0]!r} among {listed}")
     taken = {id, *vector, *unnamed}

@@ -1,4 +1,4 @@
-"""Text files with a point on each line: JSON Lines, and word2vec's and GloVe's."""
+"""Readers of text files with a point on each line: JSON Lines, word2vec and GloVe."""
 
 import json
 import re
@@ -23,9 +23,9 @@ def _lines(source: Source) -> Iterator[tuple[str, str]]:
 def read_json_lines(source: Source) -> Iterator[Row]:
     @lru_cache(256)
     def layout_of(keys: tuple[str, ...]) -> Layout:
-        wanted = source.hints.metadata_columns
+        wanted = source.options.metadata_columns
         absent = [each for each in names_in(wanted or "") if each not in map(str.casefold, keys)]
-        return find_layout([*keys, *absent], source.hints)
+        return find_layout([*keys, *absent], source.options)
 
     had_id = None
     for place, line in _lines(source):

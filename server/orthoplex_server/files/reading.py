@@ -1,4 +1,4 @@
-"""Tells a file's format, and gives its rows one at a time."""
+"""The entry point for reading a file: it detects the format and yields the rows."""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -36,8 +36,8 @@ def format_named(path: Path, given: str | None) -> str:
 
 
 def _format_of(source: Source) -> str:
-    named = format_named(source.path, source.hints.format)
-    if source.hints.format is not None:
+    named = format_named(source.path, source.options.format)
+    if source.options.format is not None:
         if named not in _READERS:
             raise FileError(f"--format must be one of {', '.join(_READERS)}")
         return named

@@ -1,4 +1,4 @@
-"""A file to import: its bytes, unzipped, and its text, decoded."""
+"""A file to import, with its options. It handles gzip and detects the text encoding."""
 
 import codecs
 import gzip
@@ -18,7 +18,7 @@ import numpy as np
 from orthoplex_server.options import option
 
 _NOT_WESTERN = re.compile(rb"[\xc0-\xff]{4}")  # four accented letters in a row
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Hints:
+class ImportOptions:
     format: str | None = option(None, "npy, fvecs, bvecs, hdf5, parquet, jsonl, csv, tsv or words.")
     id_column: str | None = option(None, "The column of ids; 'none' numbers the rows.")
     vector_column: str | None = option(
@@ -58,7 +58,7 @@ class Hints:
     dataset: str = option("train", "The array of an HDF5 file.")
 
 
-def needed(module: str, purpose: str) -> Any:
+def import_optional(module: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -69,15 +69,15 @@ def needed(module: str, purpose: str) -> Any:
 class Source:
     """Readers may pass over the file more than once; `fraction` follows the latest pass."""
 
-    def __init__(self, path: Path, hints: Hints, note: Callable[[str], None]) -> None:
-        self.path, self.hints, self.note = path, hints, note
+    def __init__(self, path: Path, options: ImportOptions, note: Callable[[str], None]) -> None:
+        self.path, self.options, self.note = path, options, note
         if path.exists() and not path.is_file():
             raise FileError("it is not a regular file")
         with path.open("rb") as raw:
             self.is_zipped = raw.read(2) == b"\x1f\x8b"
         self.fraction: Callable[[], float] = lambda: 0.0
         self.metric: str | None = None  # if the file names one
-        self._encoding = hints.encoding
+        self._encoding = options.encoding
 
     @contextmanager
     def binary(self) -> Iterator[BinaryIO]:
@@ -122,7 +122,7 @@ class Source:
 
     def _detect_encoding(self) -> str:
         start = self.start(4096)
-        for mark, encoding in _MARKS:
+        for mark, encoding in _BYTE_ORDER_MARKS:
             if start.startswith(mark):
                 return encoding
         for half, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):

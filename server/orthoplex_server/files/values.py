@@ -1,4 +1,4 @@
-"""Vectors, ids and metadata values, from the ways that programs and people write them."""
+"""Parsers for single cells: vectors, ids and metadata values, in their common notations."""
 
 import datetime
 import decimal
@@ -19,8 +19,8 @@ _NUMBERS = {
     "point": re.compile(_DECIMAL % r"\.", re.ASCII),
     "comma": re.compile(_DECIMAL % ",", re.ASCII),
 }
-GAPS = {"nan", "na", "n/a", "#n/a", "null", "none", "<na>"}  # among numbers, these mean no value
-_TRUTHS = {"true": True, "false": False}
+MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "<na>"}  # among numbers, these mean no value
+_BOOLEANS = {"true": True, "false": False}
 
 # A spreadsheet takes a cell that starts so for a formula. An apostrophe makes it text.
 _FORMULA = r"'*[=+\-@\s]"
@@ -126,7 +126,7 @@ KINDS: dict[str, tuple[Any, Any]] = {
     "integer": (_INTEGER.fullmatch, int),
     "point": (_NUMBERS["point"].fullmatch, float),
     "comma": (_NUMBERS["comma"].fullmatch, lambda text: float(text.replace(",", "."))),
-    "truth": (lambda text: text.lower() in _TRUTHS, lambda text: _TRUTHS[text.lower()]),
+    "truth": (lambda text: text.lower() in _BOOLEANS, lambda text: _BOOLEANS[text.lower()]),
     "json": (lambda text: _structure(text) is not None, _structure),
     "text": (lambda text: True, unescaped),
 }

@@ -1,4 +1,4 @@
-"""Exports. Each format keeps ids, vectors and metadata exactly, and `import` reads it back."""
+"""Writers for exports. Each keeps ids, vectors and metadata exactly, for `import` to read."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ import orjson
 
 from orthoplex_client import Point
 from orthoplex_server.files.delimited import EXPORTED_HEADER
-from orthoplex_server.files.source import needed
+from orthoplex_server.files.source import import_optional
 from orthoplex_server.files.values import escaped
 
 Pages = Iterable[list[Point]]
@@ -43,7 +43,10 @@ def write_delimited(delimiter: str, pages: Pages, target: BinaryIO, metric: str)
 
 
 def write_parquet(pages: Pages, target: BinaryIO, metric: str) -> None:
-    parquet, arrow = needed("pyarrow.parquet", "Parquet"), needed("pyarrow", "Parquet")
+    parquet, arrow = (
+        import_optional("pyarrow.parquet", "Parquet"),
+        import_optional("pyarrow", "Parquet"),
+    )
     kinds = arrow.string(), arrow.list_(arrow.float32()), arrow.string()
     schema = arrow.schema(zip(EXPORTED_HEADER, kinds, strict=True), {"orthoplex.metric": metric})
     with parquet.ParquetWriter(target, schema) as writer:

@@ -1,4 +1,4 @@
-"""What the routes need from whatever holds the collections."""
+"""The interface between the routes and the collections, for a single server and for a router."""
 
 from collections.abc import AsyncGenerator, AsyncIterator
 from typing import Protocol
@@ -6,8 +6,8 @@ from typing import Protocol
 from starlette.types import ASGIApp
 
 from orthoplex_index.schema.settings import CollectionSettings
-from orthoplex_server.operations import Operation
-from orthoplex_server.replies import Json
+from orthoplex_server.api.operations import Operation
+from orthoplex_server.api.replies import Json
 
 
 class Backend(Protocol):

@@ -1,4 +1,4 @@
-"""The routes under /v1. They only name their shapes and hand over to the backend."""
+"""The routes under /v1. Each names its request and reply, and delegates to the backend."""
 
 from collections.abc import AsyncIterator
 from typing import Annotated, Any
@@ -10,12 +10,12 @@ from starlette.responses import Response, StreamingResponse
 import orthoplex_index as engine
 from orthoplex_index.schema.arguments import collection_name
 from orthoplex_index.schema.settings import CollectionSettings
-from orthoplex_server import operations, replies
-from orthoplex_server.backend import Backend
-from orthoplex_server.bodies import bounded
-from orthoplex_server.lean_route import json_reply, only_reads
-from orthoplex_server.limits import Limits
-from orthoplex_server.replies import Json
+from orthoplex_server.api import operations, replies
+from orthoplex_server.api.backend import Backend
+from orthoplex_server.api.limits import Limits
+from orthoplex_server.api.replies import Json
+from orthoplex_server.http.bodies import bounded
+from orthoplex_server.http.direct_route import json_reply, read_only
 
 Name = Annotated[str, Path(pattern=r"^[A-Za-z0-9_-]{1,64}$", description="The collection.")]
 
@@ -99,7 +99,7 @@ def _endpoint(backend: Backend, kind: type[operations.Operation], has_body: bool
 
     with_body.__annotations__["body"] = kind
     endpoint = with_body if has_body else without_body
-    return endpoint if kind.writes else only_reads(endpoint)
+    return endpoint if kind.writes else read_only(endpoint)
 
 
 def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
@@ -132,7 +132,7 @@ def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
         return {"status": "deleted"}
 
     @router.get("/v1/collections", response_model=replies.Collections, tags=["collections"])
-    @only_reads
+    @read_only
     async def list_collections() -> Json:
         return await backend.describe_all()
 
@@ -142,7 +142,7 @@ def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
         responses={200: _ARCHIVE},
         tags=["backups"],
     )
-    @only_reads
+    @read_only
     async def back_up(name: Name, request: Request) -> Response:
         """The collection as it is now, streamed. Writes go on meanwhile."""
         pieces = backend.backup(name)

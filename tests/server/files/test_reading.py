@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from orthoplex_server.files.reading import read_rows
-from orthoplex_server.files.source import FileError, Hints, Source
+from orthoplex_server.files.source import FileError, ImportOptions, Source
 
 VECTORS = [[0.5, -1.25, 3.0], [2.0, 0.001, -4.5]]
 IDS = ["007", "café"]
@@ -35,7 +35,7 @@ def read(tmp_path):
     def read(name, content, **hints):
         if content is not None:
             (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        rows = read_rows(Source(tmp_path / name, Hints(**hints), read.notes.append))
+        rows = read_rows(Source(tmp_path / name, ImportOptions(**hints), read.notes.append))
         return [
             (row.id, np.round(row.vector.astype(float), 6).tolist(), row.metadata) for row in rows
         ]

@@ -1,4 +1,4 @@
-"""The replies to recent writes, so that one which is sent again is not applied again."""
+"""A cache of replies by request id, so that a write which is retried applies only once."""
 
 import asyncio
 import hashlib
@@ -9,16 +9,18 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 _REQUEST_ID = "orthoplex-request-id"
-_REMEMBERED = 50_000  # about 300 bytes each
+_MAX_ENTRIES = 50_000  # about 300 bytes each
 
 
-class RecentWrites:
+class IdempotencyCache:
     def __init__(self) -> None:
         self._running: dict[bytes, asyncio.Event] = {}
         self._replies: OrderedDict[bytes, tuple[bytes, int]] = OrderedDict()
 
-    async def once(self, request: Request, write: Callable[[], Awaitable[Response]]) -> Response:
-        """A repeat waits for the first try and gets its reply. It runs only if that one failed."""
+    async def run_once(
+        self, request: Request, write: Callable[[], Awaitable[Response]]
+    ) -> Response:
+        """A retry waits for the first try and gets its reply. It runs only if that one failed."""
         if not (given := request.headers.get(_REQUEST_ID)):
             return await write()
         key = hashlib.sha256(
@@ -35,6 +37,6 @@ class RecentWrites:
             self._running.pop(key).set()
         # A copy, as orjson's buffer is larger than its content.
         self._replies[key] = memoryview(reply.body).tobytes(), reply.status_code
-        if len(self._replies) > _REMEMBERED:
+        if len(self._replies) > _MAX_ENTRIES:
             self._replies.popitem(last=False)
         return reply

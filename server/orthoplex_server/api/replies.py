@@ -1,4 +1,4 @@
-"""The shapes of replies, for the OpenAPI schema, and the plain dicts that are really sent.
+"""The replies of the API: models for the OpenAPI schema, and the plain dicts that are sent.
 
 Checking a reply against its model would cost more than the search, so the tests do that.
 """
@@ -121,20 +121,20 @@ class Problem(_Reply):
     detail: str = Field(description="The cause, and the item at fault.")
 
 
-def listed(items: list[Any], include: Sequence[str], encoding: str) -> list[Json]:
+def serialize(items: list[Any], include: Sequence[str], encoding: str) -> list[Json]:
     """Points or hits."""
     if items and isinstance(items[0], engine.Hit):
-        shown = [{"id": item.id, "distance": item.distance} for item in items]
+        serialized = [{"id": item.id, "distance": item.distance} for item in items]
     else:
-        shown = [{"id": item.id} for item in items]
+        serialized = [{"id": item.id} for item in items]
     if "metadata" in include:
-        for item, each in zip(items, shown, strict=True):
+        for item, each in zip(items, serialized, strict=True):
             each["metadata"] = item.metadata
     if "vector" in include:
-        for item, each in zip(items, shown, strict=True):
+        for item, each in zip(items, serialized, strict=True):
             is_packed = encoding == "base64"
             each["vector"] = base64.b64encode(item.vector).decode() if is_packed else item.vector
-    return shown
+    return serialized
 
 
 def stats(of: engine.Stats) -> Json:

@@ -1,4 +1,7 @@
-"""Who may do what: keys if there are any, and otherwise defences against other sites' pages."""
+"""Access control: API keys or, on a server without any, checks of Host and Origin.
+
+Those checks keep another site's pages from using a visitor's browser to reach the server.
+"""
 
 import hashlib
 import hmac
@@ -12,17 +15,17 @@ from starlette.datastructures import Headers
 
 from orthoplex_index import InvalidRequestError
 from orthoplex_index.errors import shown
+from orthoplex_server.api.errors import HttpError
 from orthoplex_server.options import AccessOptions
-from orthoplex_server.problems import HttpError
 
 
-class Right(IntEnum):
+class Permission(IntEnum):
     NONE = 0
     READ = 1
     WRITE = 2
 
 
-def listed(text: str) -> list[str]:
+def _comma_separated(text: str) -> list[str]:
     return [each.strip().rstrip("/") for each in text.lower().split(",") if each.strip()]
 
 
@@ -53,13 +56,13 @@ def _key(name: str, given: str | None, file: Path | None) -> bytes | None:
     return None if given is None else _digest(given)
 
 
-class Access:
+class AccessControl:
     def __init__(self, options: AccessOptions, host: str) -> None:
         keys = {
-            Right.READ: _key("read-key", options.read_key, options.read_key_file),
-            Right.WRITE: _key("api-key", options.api_key, options.api_key_file),
+            Permission.READ: _key("read-key", options.read_key, options.read_key_file),
+            Permission.WRITE: _key("api-key", options.api_key, options.api_key_file),
         }
-        self._keys = {right: key for right, key in keys.items() if key is not None}
+        self._keys = {permission: key for permission, key in keys.items() if key is not None}
         if len(set(self._keys.values())) < len(self._keys):
             raise InvalidRequestError("--read-key and --api-key must differ")
         if not self._keys and not is_loopback(host) and not options.allow_anonymous:
@@ -67,23 +70,26 @@ class Access:
                 f"anyone who can reach {host} could read and delete everything: "
                 "give --api-key, or --allow-anonymous if that is what you want"
             )
-        self.cors_origins = listed(options.cors_origins)
-        self._hosts = {"localhost", host.lower(), *listed(options.allowed_hosts)}
+        self.cors_origins = _comma_separated(options.cors_origins)
+        self._hosts = {"localhost", host.lower(), *_comma_separated(options.allowed_hosts)}
         self._allows_local_names = options.allow_anonymous
-        self._knows_host = lru_cache(64)(self._is_our_name)
+        self._knows_host = lru_cache(64)(self._is_allowed_host)
 
-    def check(self, headers: Headers, needed: Right, has_json: bool) -> None:
-        if needed is Right.NONE:
+    def check(self, headers: Headers, needed: Permission, has_json: bool) -> None:
+        if needed is Permission.NONE:
             return
         if self._keys:
             self._check_key(headers.get("authorization", ""), needed)
         else:
-            self._check_not_foreign(headers, has_json)
+            self._check_same_origin(headers, has_json)
 
-    def _check_key(self, authorization: str, needed: Right) -> None:
+    def _check_key(self, authorization: str, needed: Permission) -> None:
         scheme, _, key = authorization.partition(" ")
         offered = _digest(key.strip())
-        held = max(right * hmac.compare_digest(offered, each) for right, each in self._keys.items())
+        held = max(
+            permission * hmac.compare_digest(offered, each)
+            for permission, each in self._keys.items()
+        )
         if scheme.lower() != "bearer" or not held:
             raise HttpError(
                 401, "unauthenticated", "send a valid key as `Authorization: Bearer <key>`"
@@ -91,7 +97,7 @@ class Access:
         if held < needed:
             raise HttpError(403, "forbidden", "this key can only read")
 
-    def _is_our_name(self, host: str) -> bool:
+    def _is_allowed_host(self, host: str) -> bool:
         """A page can reach us under its own site's name by rebinding that name to our address."""
         if host.rpartition(":")[0] in self._hosts or "*" in self._hosts:
             return True
@@ -103,7 +109,7 @@ class Access:
         except ValueError:
             return False
 
-    def _check_not_foreign(self, headers: Headers, has_json: bool) -> None:
+    def _check_same_origin(self, headers: Headers, has_json: bool) -> None:
         host, origin = headers.get("host", "localhost").lower(), headers.get("origin", "").lower()
         if not self._knows_host(host):
             raise HttpError(

@@ -1,9 +1,9 @@
-"""Request and reply between a router and a shard's replicas, of any size, past a stalled replica.
+"""Remote procedure calls from a router to a shard's replicas, with hedging and large bodies.
 
 A request goes to the shard's queue group, so NATS picks a replica. One that is working says so
 every tenth of a second. On silence the request goes to all, and the first whole reply wins.
 
-NATS cuts off a client for which too much is waiting. So only small bodies are sent unasked: the
+NATS cuts off a client for which too much is waiting. So only small bodies are sent inline: the
 receiver of a large one fetches it piece by piece, and has only a few pieces on their way at once.
 """
 
@@ -20,18 +20,18 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 
 from orthoplex_index import UnavailableError
-from orthoplex_server.cluster import patience
-from orthoplex_server.cluster.broker import PASSING, Broker
+from orthoplex_server.cluster import timeouts
+from orthoplex_server.cluster.broker import TRANSIENT_ERRORS, Broker
 from orthoplex_server.cluster.connection import cause
 from orthoplex_server.cluster.tasks import cancel
 
 logger = logging.getLogger("orthoplex")
 
-SILENCE_SECONDS = 8.0  # after which a shard counts as having no replica
-_NOBODY_SECONDS = 2.0  # the same when NATS knows of none, as it does while one reconnects
+RPC_TIMEOUT_SECONDS = 8.0  # after which a shard counts as having no replica
+_NO_RESPONDERS_SECONDS = 2.0  # the same when NATS knows of none, as it does while one reconnects
 _HEARTBEAT_SECONDS = 0.1
 _HEDGE_SECONDS = 0.3
-_UNASKED_BYTES = 32 << 10
+_INLINE_BYTES = 32 << 10
 _PIECES_IN_FLIGHT = 8
 _TRIES = 3  # of one replica at answering, and of the router at fetching
 
@@ -42,15 +42,15 @@ class _Fetcher:
 
     async def piece(self, holder: str, number: int) -> bytes:
         async with self._window:
-            seconds = patience.at_most(SILENCE_SECONDS)
+            seconds = timeouts.capped(RPC_TIMEOUT_SECONDS)
             piece = (await self._broker.nats.request(holder, b"%d" % number, seconds)).data
         if not piece:
             raise TimeoutError("its sender has stopped waiting")
         return piece
 
 
-def _small_bytes(broker: Broker) -> int:
-    return min(_UNASKED_BYTES, broker.piece_bytes)
+def _inline_bytes(broker: Broker) -> int:
+    return min(_INLINE_BYTES, broker.piece_bytes)
 
 
 @dataclass
@@ -68,7 +68,9 @@ class _Call:
         return UnavailableError(f"shard {self.shard} {why}", "shard_unavailable")
 
 
-class Caller:
+class RpcClient:
+    """A router's end of the calls."""
+
     def __init__(self, broker: Broker) -> None:
         self._broker, self._fetcher = broker, _Fetcher(broker)
         self._numbers = count()
@@ -83,39 +85,39 @@ class Caller:
     async def _receive(self, message: Msg) -> None:
         if (call := self._open.get(message.subject)) is not None:
             call.messages.put_nowait(message)
-        with suppress(*PASSING):
+        with suppress(*TRANSIENT_ERRORS):
             if message.reply and call is None:  # the replica can drop its work
                 await self._broker.nats.publish(message.reply)
             elif message.reply and call and not message.headers:  # it fetches a large request
                 await self._broker.nats.publish(message.reply, call.pieces[int(message.data)])
 
     async def _send(self, kind: str, call: _Call) -> None:
-        with suppress(*PASSING):  # as good as silence
+        with suppress(*TRANSIENT_ERRORS):  # as good as silence
             headers = {"After": str(call.after), "Pieces": str(len(call.pieces)), "Fetches": "1"}
             subject = self._broker.subject(kind, call.shard)
             await self._broker.nats.publish(subject, call.pieces[0], call.inbox, headers)
 
     async def call(
-        self, shard: int, after: int, body: bytes, everyone: bool = False
+        self, shard: int, after: int, body: bytes, broadcast: bool = False
     ) -> list[bytes]:
         """The reply of a replica that has applied the log up to `after`.
 
-        With `everyone`, also those of the others that have started on the request.
+        With `broadcast`, also those of the others that have started on the request.
         """
-        inbox, small = f"{self._inbox}.{next(self._numbers)}", _small_bytes(self._broker)
+        inbox, small = f"{self._inbox}.{next(self._numbers)}", _inline_bytes(self._broker)
         rest = self._broker.pieces(body[small:]) if len(body) > small else []
         self._open[inbox] = call = _Call(shard, after, inbox, [body[:small], *rest])
         try:
-            await self._send("all" if everyone else "any", call)
-            return await self._replies(call, everyone)
+            await self._send("all" if broadcast else "any", call)
+            return await self._replies(call, broadcast)
         finally:
             del self._open[inbox]
 
-    async def _replies(self, call: _Call, everyone: bool) -> list[bytes]:
-        now, silence = asyncio.get_running_loop().time, patience.at_most(SILENCE_SECONDS)
+    async def _replies(self, call: _Call, broadcast: bool) -> list[bytes]:
+        now, timeout = asyncio.get_running_loop().time, timeouts.capped(RPC_TIMEOUT_SECONDS)
         heard = found = now()
         replies: list[bytes] = []
-        while now() - heard < silence and now() - found < _NOBODY_SECONDS:
+        while now() - heard < timeout and now() - found < _NO_RESPONDERS_SECONDS:
             try:
                 async with asyncio.timeout(_HEDGE_SECONDS):
                     message = await call.messages.get()
@@ -131,10 +133,10 @@ class Caller:
                 else:
                     if (reply := await self._completed(call, message)) is not None:
                         replies.append(reply)
-                        if not everyone:
+                        if not broadcast:
                             return replies
                     heard = found = now()
-            await patience.check_client_waits()
+            await timeouts.raise_if_disconnected()
         raise call.unavailable("has no replica that is up to date")
 
     async def _completed(self, call: _Call, message: Msg) -> bytes | None:
@@ -158,9 +160,9 @@ class Caller:
         """After a failure, the replica's next offer goes on from the pieces that are held."""
         try:
             while len(held) < pieces:
-                await patience.check_client_waits()
+                await timeouts.raise_if_disconnected()
                 held.append(await self._fetcher.piece(holder, len(held)))
-        except PASSING as error:
+        except TRANSIENT_ERRORS as error:
             call.failed_fetches += 1
             if call.failed_fetches == _TRIES:
                 raise call.unavailable(f"could not deliver its reply: {cause(error)}") from error
@@ -176,8 +178,11 @@ class _Attempt:
     is_over: asyncio.Event = field(default_factory=asyncio.Event)
 
 
-class Responder:
-    """`catch_up(sequence)` says whether the replica got there; `answer` may decline with None."""
+class RpcServer:
+    """A replica's end of the calls.
+
+    `catch_up(sequence)` says whether the replica got there; `answer` may decline with None.
+    """
 
     def __init__(
         self,
@@ -194,7 +199,7 @@ class Responder:
 
     async def start(self) -> None:
         wanted = (
-            (f"{self._inbox}.*", "", self._hand_out),
+            (f"{self._inbox}.*", "", self._serve_piece),
             (self._broker.subject("any", self._shard), "replicas", self._receive),
             (self._broker.subject("all", self._shard), "", self._receive),
         )
@@ -202,19 +207,19 @@ class Responder:
             self._subscriptions.append(await self._broker.nats.subscribe(subject, queue, callback))
 
     async def stop(self) -> None:
-        """Takes no more requests, and gives those in hand a while to finish."""
+        """Takes no more requests, and gives those in flight a while to finish."""
         while len(self._subscriptions) > 1:
-            with suppress(*PASSING):
+            with suppress(*TRANSIENT_ERRORS):
                 await self._subscriptions.pop().unsubscribe()
         if self._working:
-            await asyncio.wait(self._working.values(), timeout=SILENCE_SECONDS)
+            await asyncio.wait(self._working.values(), timeout=RPC_TIMEOUT_SECONDS)
         await cancel(*self._working.values())
 
     async def _receive(self, request: Msg) -> None:
         if request.reply not in self._working:
             self._working[request.reply] = asyncio.create_task(self._respond(request))
 
-    async def _hand_out(self, message: Msg) -> None:
+    async def _serve_piece(self, message: Msg) -> None:
         """A number asks for that piece. An empty message says that the call has ended."""
         attempt, piece = self._attempts.get(message.subject.rpartition(".")[2]), b""
         if attempt is not None and attempt.offered:
@@ -223,10 +228,10 @@ class Responder:
             if not message.data or int(message.data) == len(attempt.offered) - 1:
                 attempt.is_over.set()
         if message.reply:
-            with suppress(*PASSING):
+            with suppress(*TRANSIENT_ERRORS):
                 await self._broker.nats.publish(message.reply, piece)
 
-    async def _beat(self, request: Msg, attempt: _Attempt) -> None:
+    async def _heartbeat(self, request: Msg, attempt: _Attempt) -> None:
         """A heartbeat, which is also the offer of a large reply once there is one."""
         if "Fetches" not in (request.headers or {}):  # a router of the first release
             return await self._broker.nats.publish(request.reply)
@@ -235,23 +240,23 @@ class Responder:
             request.reply, b"", f"{self._inbox}.{attempt.id}", headers
         )
 
-    async def _keep_beating(self, request: Msg, attempt: _Attempt) -> None:
+    async def _send_heartbeats(self, request: Msg, attempt: _Attempt) -> None:
         try:
             while not attempt.is_over.is_set():
                 await asyncio.sleep(_HEARTBEAT_SECONDS)
-                with suppress(*PASSING):
-                    await self._beat(request, attempt)
+                with suppress(*TRANSIENT_ERRORS):
+                    await self._heartbeat(request, attempt)
         except Exception:
             logger.exception("a heartbeat failed")
             attempt.is_over.set()
 
     async def _respond(self, request: Msg) -> None:
-        headers, attempt, beating = request.headers or {}, _Attempt(), None
+        headers, attempt, heartbeats = request.headers or {}, _Attempt(), None
         self._attempts[attempt.id] = attempt
         try:
             if not await self._catch_up(int(headers["After"])):
                 return
-            beating = asyncio.create_task(self._keep_beating(request, attempt))
+            heartbeats = asyncio.create_task(self._send_heartbeats(request, attempt))
             rest = [
                 await self._fetcher.piece(request.reply, at)
                 for at in range(1, int(headers["Pieces"]))
@@ -259,23 +264,23 @@ class Responder:
             reply = await self._answer(b"".join([request.data, *rest]))
             if reply is not None:
                 await self._deliver(request, attempt, reply)
-        except PASSING:
+        except TRANSIENT_ERRORS:
             pass  # the router asks again
         except Exception:
             logger.exception("a request failed")
         finally:
             attempt.is_over.set()  # as nats-py may swallow the cancellation
-            if beating is not None:
-                beating.cancel()
+            if heartbeats is not None:
+                heartbeats.cancel()
             del self._working[request.reply], self._attempts[attempt.id]
 
     async def _deliver(self, request: Msg, attempt: _Attempt, reply: bytes) -> None:
         pieces = self._broker.pieces(reply)
-        if len(reply) > _small_bytes(self._broker) and "Fetches" in (request.headers or {}):
+        if len(reply) > _inline_bytes(self._broker) and "Fetches" in (request.headers or {}):
             attempt.offered = pieces
-            await self._beat(request, attempt)
+            await self._heartbeat(request, attempt)
             await attempt.is_over.wait()
             return
         for number, piece in enumerate(pieces):
-            marks = {"From": attempt.id, "Piece": str(number), "Pieces": str(len(pieces))}
-            await self._broker.nats.publish(request.reply, piece, headers=marks)
+            headers = {"From": attempt.id, "Piece": str(number), "Pieces": str(len(pieces))}
+            await self._broker.nats.publish(request.reply, piece, headers=headers)

@@ -1,4 +1,4 @@
-"""A second router's handovers are driven by hand, and stop where a real one could die."""
+"""A second router's intents are driven by hand, and stop where a real one could die."""
 
 import asyncio
 import io
@@ -13,7 +13,7 @@ from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_index.storage.archive import Batch
 from orthoplex_server.cluster.broker import Broker
 from orthoplex_server.cluster.catalog import Catalog, Entry
-from orthoplex_server.cluster.handover import Handovers
+from orthoplex_server.cluster.intents import IntentLog
 from orthoplex_server.cluster.shards import Shards
 from orthoplex_server.cluster.writes import write_batch
 from orthoplex_server.options import ClusterOptions
@@ -30,9 +30,9 @@ async def joined(cluster):
         await broker.nats.close()
 
 
-async def sweep(handovers):
-    for _ in range(2):  # the first only sees the notes
-        await handovers.sweep(patience=0)
+async def sweep(intents):
+    for _ in range(2):  # the first only sees the intents
+        await intents.sweep(timeout=0)
 
 
 async def until_held_by(cluster, entry, nodes):
@@ -53,20 +53,20 @@ def client(cluster):
 
 async def test_a_restore_that_stalls_is_swept_and_cannot_finish_later(cluster, client):
     async with joined(cluster) as (broker, catalog, shards):
-        stalled, other = (Handovers(broker, catalog, shards) for _ in range(2))
-        note = await stalled.note("docs", entry := Entry.new(CollectionSettings(dim=1)))
+        stalled, other = (IntentLog(broker, catalog, shards) for _ in range(2))
+        intent = await stalled.record("docs", entry := Entry.new(CollectionSettings(dim=1)))
         batch = Batch([b"%d" % n for n in range(30)], np.ones((30, 1), np.float32), [None] * 30)
         for _ in range(3):  # for as long as it shows life, it is left alone
             await write_batch(shards, entry, batch)
-            await stalled.renew(note)
-            await other.sweep(patience=0)
+            await stalled.renew(intent)
+            await other.sweep(timeout=0)
         await until_held_by(cluster, entry, 4)
         _, revision = await catalog.look_up("docs")
         await sweep(other)
         await until_held_by(cluster, entry, 0)
-        assert not await catalog.swap("docs", entry, revision)
+        assert not await catalog.compare_and_swap("docs", entry, revision)
         with pytest.raises(UnavailableError, match="took too long"):
-            await stalled.renew(note)
+            await stalled.renew(intent)
         assert await broker.keys("loose") == []
     assert client.collection("docs").count() == 20
 
@@ -76,16 +76,16 @@ async def test_a_drop_that_dies_is_whole_or_undone(cluster, client, has_swapped)
     async with joined(cluster) as (broker, catalog, shards):
         entry, revision = await catalog.current("docs")
         await until_held_by(cluster, entry, 4)
-        await Handovers(broker, catalog, shards).note("docs", entry)
+        await IntentLog(broker, catalog, shards).record("docs", entry)
         if has_swapped:
-            assert await catalog.swap("docs", None, revision)
-        await sweep(Handovers(broker, catalog, shards))
+            assert await catalog.compare_and_swap("docs", None, revision)
+        await sweep(IntentLog(broker, catalog, shards))
         await until_held_by(cluster, entry, 0 if has_swapped else 4)
         assert await broker.keys("loose") == []
     assert [each.count for each in client.list_collections()] == ([] if has_swapped else [20])
 
 
-async def test_a_living_router_leaves_no_notes(cluster, client):
+async def test_a_living_router_leaves_no_intents(cluster, client):
     client.collection("docs").backup(archive := io.BytesIO())
     with pytest.raises(InvalidRequestError):
         client.restore_collection("cut", io.BytesIO(archive.getvalue()[:-9]))

@@ -1,4 +1,4 @@
-"""Request bodies that come gzipped."""
+"""Streaming decompression of gzipped request bodies."""
 
 import asyncio
 import zlib
@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from starlette.datastructures import Headers
 
 from orthoplex_index.errors import shown
-from orthoplex_server.problems import HttpError
+from orthoplex_server.api.errors import HttpError
 
 GZIP_MAGIC = b"\x1f\x8b"
 

@@ -1,4 +1,7 @@
-"""Request bodies. Each knows how to apply itself to a collection, wherever that collection is."""
+"""The requests of the API, as pydantic models that apply themselves to a collection.
+
+A class's name is also its route's label in metrics and its name in RPC, so it must not change.
+"""
 
 import re
 import struct
@@ -16,26 +19,26 @@ from orthoplex_index.analysis.clustering import MAX_CLUSTERS, MAX_SAMPLE
 from orthoplex_index.errors import shown
 from orthoplex_index.schema.arguments import Include
 from orthoplex_index.schema.settings import MIN_RECALL, IndexSettings
-from orthoplex_server import replies
-from orthoplex_server.limits import Limits
-from orthoplex_server.replies import Json
+from orthoplex_server.api import replies
+from orthoplex_server.api.limits import Limits
+from orthoplex_server.api.replies import Json
 
-_FIRST_FAULT = Field(fail_fast=True)  # or a million bad items would make a million errors
+_FAIL_FAST = Field(fail_fast=True)  # or a million bad items would make a million errors
 
 Id = Annotated[str | int, Field(description="1 to 256 bytes. An integer means its decimal string.")]
 Vector = Annotated[
-    str | Annotated[list[float], _FIRST_FAULT],
+    str | Annotated[list[float], _FAIL_FAST],
     Field(description="Numbers, or base64 of little-endian float32."),
 ]
 Filter = Annotated[Json | None, Field(description='Such as {"year": {"$gte": 2020}}.')]
 Recall = Annotated[float, Field(ge=MIN_RECALL, le=1)]
 Part = Literal["metadata", "vector"]
 
-_USUAL_PARTS: list[Part] = ["metadata"]
+_DEFAULT_PARTS: list[Part] = ["metadata"]
 _ITEM = re.compile(r"(id|vector|metadata)s?\[(\d+)\]")
 
 
-def decoded(vector: str | list[float], label: str = "the vector") -> Any:
+def decode_vector(vector: str | list[float], label: str = "the vector") -> Any:
     if not isinstance(vector, str):
         return np.frombuffer(struct.pack(f"{len(vector)}d", *vector))  # far faster than numpy
     try:
@@ -106,7 +109,7 @@ class MetadataPatch(Body):
 
 
 @contextmanager
-def naming_points(points: Sequence[NewPoint | MetadataPatch]) -> Iterator[None]:
+def errors_by_point(points: Sequence[NewPoint | MetadataPatch]) -> Iterator[None]:
     """The engine speaks of `vectors[3]`; here that is `points[3].vector`."""
     try:
         yield
@@ -120,24 +123,26 @@ def naming_points(points: Sequence[NewPoint | MetadataPatch]) -> Iterator[None]:
 
 class Upsert(Operation):
     writes = True
-    points: Annotated[list[NewPoint], _FIRST_FAULT]
+    points: Annotated[list[NewPoint], _FAIL_FAST]
 
     def columns(self) -> tuple[list[Id], list[Any], list[Json | None]]:
-        vectors = [decoded(each.vector, f"vectors[{at}]") for at, each in enumerate(self.points)]
+        vectors = [
+            decode_vector(each.vector, f"vectors[{at}]") for at, each in enumerate(self.points)
+        ]
         return [each.id for each in self.points], vectors, [each.metadata for each in self.points]
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
-        with naming_points(self.points):
+        with errors_by_point(self.points):
             return {"upserted": collection.upsert(*self.columns()).upserted}
 
 
 class Update(Operation):
     writes = True
-    points: Annotated[list[MetadataPatch], _FIRST_FAULT]
+    points: Annotated[list[MetadataPatch], _FAIL_FAST]
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         ids, patches = [each.id for each in self.points], [each.metadata for each in self.points]
-        with naming_points(self.points):
+        with errors_by_point(self.points):
             return {"updated": collection.update_metadata(ids, patches).updated}
 
 
@@ -145,7 +150,7 @@ class Delete(Operation):
     """Either `ids`, or a `filter` that is not empty."""
 
     writes = True
-    ids: Annotated[list[Id], _FIRST_FAULT] | None = None
+    ids: Annotated[list[Id], _FAIL_FAST] | None = None
     filter: Filter = None
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
@@ -160,10 +165,10 @@ class Count(Operation):
 
 
 class Listing(Operation):
-    """One that replies with points."""
+    """An operation that replies with points."""
 
     include: list[Part] = Field(
-        default_factory=_USUAL_PARTS.copy,  # pydantic would deep-copy a plain default
+        default_factory=_DEFAULT_PARTS.copy,  # pydantic would deep-copy a plain default
         max_length=2,
         json_schema_extra={"default": ["metadata"]},
     )
@@ -172,15 +177,15 @@ class Listing(Operation):
     def parts(self, limits: Limits) -> Any:
         return Include("metadata" in self.include, "vector" in self.include, limits.max_reply_bytes)
 
-    def listed(self, items: list[Any]) -> list[Json]:
-        return replies.listed(items, self.include, self.encoding)
+    def serialize(self, items: list[Any]) -> list[Json]:
+        return replies.serialize(items, self.include, self.encoding)
 
 
 class Get(Listing):
-    ids: Annotated[list[Id], _FIRST_FAULT]
+    ids: Annotated[list[Id], _FAIL_FAST]
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
-        return {"points": self.listed(collection.get(self.ids, include=self.parts(limits)))}
+        return {"points": self.serialize(collection.get(self.ids, include=self.parts(limits)))}
 
 
 class Scroll(Listing):
@@ -193,7 +198,7 @@ class Scroll(Listing):
         page = collection.scroll(
             self.filter, limit=self.limit, cursor=self.cursor, include=self.parts(limits)
         )
-        return {"points": self.listed(page.points), "cursor": page.cursor}
+        return {"points": self.serialize(page.points), "cursor": page.cursor}
 
 
 class _Nearest(Listing):
@@ -207,8 +212,8 @@ class _Nearest(Listing):
         names = ("k", "filter", "recall", "method", "probes")
         return {name: getattr(self, name) for name in names} | {"include": self.parts(limits)}
 
-    def shown(self, result: QueryResult) -> Json:
-        return {"hits": self.listed(result.hits), "stats": replies.stats(result.stats)}
+    def to_reply(self, result: QueryResult) -> Json:
+        return {"hits": self.serialize(result.hits), "stats": replies.stats(result.stats)}
 
 
 class Query(_Nearest):
@@ -219,41 +224,39 @@ class Query(_Nearest):
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         limits.check_hits("k", self.k, 1, collection)
-        vector = None if self.vector is None else decoded(self.vector)
-        return self.shown(collection.query(vector, id=self.id, **self.options(limits)))
+        vector = None if self.vector is None else decode_vector(self.vector)
+        return self.to_reply(collection.query(vector, id=self.id, **self.options(limits)))
 
-    def kind(self) -> Hashable | None:
-        """Equal for queries that differ only in their vectors. None for one that stands alone."""
+    def batch_key(self) -> Hashable | None:
+        """Equal for queries that differ only in their vectors. None if it cannot be batched."""
         if len(filter := repr(self.filter)) > 1000 or self.vector is None or self.id is not None:
             return None
         return self.k, self.recall, self.method, self.probes, filter, self.encoding, *self.include
 
     @staticmethod
-    def apply_together(
-        queries: list["Query"], collection: Collection, limits: Limits
-    ) -> list[Json]:
-        """For queries of one kind."""
+    def apply_batch(queries: list["Query"], collection: Collection, limits: Limits) -> list[Json]:
+        """For queries with the same `batch_key`."""
         first = queries[0]
         if len(queries) == 1:
             return [first.apply(collection, limits)]
         limits.check_hits("k", first.k, len(queries), collection)
-        vectors = [decoded(each.vector or "") for each in queries]
+        vectors = [decode_vector(each.vector or "") for each in queries]
         return list(
             map(
-                first.shown,
+                first.to_reply,
                 collection.query_batch(vectors, threads=1, **first.options(limits)).results,
             )
         )
 
 
 class QueryBatch(_Nearest):
-    vectors: Annotated[list[Vector], _FIRST_FAULT]
+    vectors: Annotated[list[Vector], _FAIL_FAST]
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         limits.check_hits("k × vectors", self.k, len(self.vectors), collection)
-        vectors = [decoded(each, f"vectors[{at}]") for at, each in enumerate(self.vectors)]
+        vectors = [decode_vector(each, f"vectors[{at}]") for at, each in enumerate(self.vectors)]
         found = collection.query_batch(vectors, **self.options(limits))
-        return {"results": list(map(self.shown, found.results))}
+        return {"results": list(map(self.to_reply, found.results))}
 
 
 class _ByRadius(Listing):
@@ -265,7 +268,7 @@ class _ByRadius(Listing):
     def options(self, limits: Limits) -> Json:
         names = ("radius", "failure_probability", "filter")
         return {name: getattr(self, name) for name in names} | {
-            "vector": decoded(self.vector),
+            "vector": decode_vector(self.vector),
             "include": self.parts(limits),
         }
 
@@ -276,7 +279,7 @@ class Near(_ByRadius):
     def apply(self, collection: Collection, limits: Limits) -> Json:
         found = collection.near(c=self.c, **self.options(limits))
         return {
-            "hit": found.hit and self.listed([found.hit])[0],
+            "hit": found.hit and self.serialize([found.hit])[0],
             "failure_bound": found.failure_bound,
             "stats": replies.stats(found.stats),
         }
@@ -289,7 +292,7 @@ class Range(_ByRadius):
         limits.check_hits("limit", self.limit, 1, collection)
         found = collection.range(limit=self.limit, **self.options(limits))
         return {
-            "hits": self.listed(found.hits),
+            "hits": self.serialize(found.hits),
             "truncated": found.truncated,
             "failure_bound": found.failure_bound,
             "stats": replies.stats(found.stats),
@@ -305,11 +308,11 @@ class Clusters(Listing):
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         options = {name: getattr(self, name) for name in ("sample", "bits", "seed", "filter")}
-        return self.shown(collection.clusters(self.n, include=self.parts(limits), **options))
+        return self.to_reply(collection.clusters(self.n, include=self.parts(limits), **options))
 
-    def shown(self, found: ClustersResult) -> Json:
-        pairs = zip(self.listed(found.points), found.points, strict=True)
+    def to_reply(self, found: ClustersResult) -> Json:
+        pairs = zip(self.serialize(found.points), found.points, strict=True)
         points = [
-            shown | {"cluster": each.cluster, "x": each.x, "y": each.y} for shown, each in pairs
+            point | {"cluster": each.cluster, "x": each.x, "y": each.y} for point, each in pairs
         ]
         return {"points": points, "sizes": found.sizes}

@@ -1,4 +1,4 @@
-"""The backend of a single server: an embedded database, kept from blocking the event loop."""
+"""The backend of a single server: an embedded database behind an async interface."""
 
 import asyncio
 import logging
@@ -16,23 +16,23 @@ from orthoplex_index.replication import archive_pieces
 from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_index.storage.folder import DRAFTS
 from orthoplex_index.warm_up import is_compiled, warm_up
-from orthoplex_server.dispatch import Dispatcher
-from orthoplex_server.limits import Limits
-from orthoplex_server.operations import Operation
-from orthoplex_server.replies import Json
-from orthoplex_server.spool import spooled
+from orthoplex_server.api.limits import Limits
+from orthoplex_server.api.operations import Operation
+from orthoplex_server.api.replies import Json
+from orthoplex_server.http.uploads import buffered_to_disk
+from orthoplex_server.standalone.dispatch import Dispatcher
 
 logger = logging.getLogger("orthoplex")
 
 
-class LocalBackend:
+class StandaloneBackend:
     def __init__(self, data: Path, limits: Limits) -> None:
         self._starting = "loading kernels"
         if not is_compiled():
             self._starting = "compiling kernels"
             logger.info("compiling kernels for this processor: about half a minute, this once")
         self.database = Database(data)
-        self._scratch = data / DRAFTS
+        self._temp_folder = data / DRAFTS
         self._warm = asyncio.Event()
         self._dispatcher = Dispatcher(limits)
         self._catalog = threading.Lock()
@@ -42,7 +42,7 @@ class LocalBackend:
 
     async def _warm_up(self) -> None:
         try:
-            await asyncio.to_thread(warm_up, self._scratch)
+            await asyncio.to_thread(warm_up, self._temp_folder)
         except (OrthoplexError, OSError) as error:  # a full disk must not keep reads from starting
             logger.warning("kernels will be compiled as they are needed: %s", error)
         except Exception as error:
@@ -74,16 +74,16 @@ class LocalBackend:
                 return asdict(collection.info()), is_new
 
         await self._warm.wait()
-        return await self._dispatcher.in_pool(self._dispatcher.writers, create)
+        return await self._dispatcher.in_pool(self._dispatcher.write_pool, create)
 
     async def drop(self, name: str) -> None:
         await self._dispatcher.in_pool(
-            self._dispatcher.writers, self.database.delete_collection, name
+            self._dispatcher.write_pool, self.database.delete_collection, name
         )
 
     async def describe_all(self) -> Json:
         described = await self._dispatcher.in_pool(
-            self._dispatcher.readers, self.database.list_collections
+            self._dispatcher.read_pool, self.database.list_collections
         )
         return {
             "collections": list(map(asdict, described)),
@@ -101,8 +101,8 @@ class LocalBackend:
             return asdict(self.database.restore_collection(name, file, replace=replace).info())
 
         await self._warm.wait()
-        async with spooled(archive, self._scratch) as spool:
-            return await self._dispatcher.in_pool(self._dispatcher.chores, restore, spool)
+        async with buffered_to_disk(archive, self._temp_folder) as upload:
+            return await self._dispatcher.in_pool(self._dispatcher.admin_pool, restore, upload)
 
     async def run(self, name: str, operation: Operation) -> Json:
         await self._warm.wait()

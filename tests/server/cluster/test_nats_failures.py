@@ -13,12 +13,12 @@ import pytest
 from orthoplex_client import Client
 from orthoplex_index import UnavailableError
 from orthoplex_index.schema.settings import CollectionSettings
+from orthoplex_server.api.limits import Limits
 from orthoplex_server.cluster import tasks
 from orthoplex_server.cluster.broker import Broker
-from orthoplex_server.cluster.calls import Caller, Responder
 from orthoplex_server.cluster.catalog import Catalog, Entry
 from orthoplex_server.cluster.router import Router
-from orthoplex_server.limits import Limits
+from orthoplex_server.cluster.rpc import RpcClient, RpcServer
 from orthoplex_server.options import ClusterOptions
 from tests.support.clusters import SmallCluster
 from tests.support.servers import wait_until
@@ -73,15 +73,15 @@ async def test_a_large_reply_is_sent_only_when_fetched_and_dropped_with_its_rout
         return bytes(20 << 20)
 
     async with connected(cluster) as replica, connected(cluster) as router:
-        responder = Responder(replica, UNUSED_SHARD, lambda _: asyncio.sleep(0, True), answer)
-        await responder.start()
+        server = RpcServer(replica, UNUSED_SHARD, lambda _: asyncio.sleep(0, True), answer)
+        await server.start()
         await replica.nats.flush()
         inbox = await router.nats.subscribe("inbox")
         headers = {"After": "0", "Pieces": "1", "Fetches": "1"}
         await router.nats.publish(router.subject("any", UNUSED_SHARD), b"", "inbox", headers)
         assert [(await inbox.next_msg(60)).data for _ in range(3)] == [b""] * 3
         await inbox.unsubscribe()
-        await until(lambda: not responder._working)
+        await until(lambda: not server._working)
 
 
 @pytest.mark.parametrize("pieces", ["0", "5"], ids=["never answers", "never delivers"])
@@ -95,9 +95,9 @@ async def test_retries_are_bounded(cluster, pieces):
 
     async with connected(cluster) as broker:
         await broker.nats.subscribe(broker.subject("*", UNUSED_SHARD), cb=fail)
-        await (caller := Caller(broker)).start()
+        await (rpc := RpcClient(broker)).start()
         with pytest.raises(UnavailableError, match=r"3 times|could not deliver"):
-            await caller.call(UNUSED_SHARD, 0, b"?")
+            await rpc.call(UNUSED_SHARD, 0, b"?")
 
 
 async def test_a_router_ends_a_call_when_its_client_has_gone(cluster, client):
@@ -175,12 +175,12 @@ async def test_a_swap_that_may_have_landed_is_not_reported_as_refused(cluster):
 
         async def overtake():
             _, revision = await Catalog(other).current("swapped")
-            assert await Catalog(other).swap("swapped", second, revision)
+            assert await Catalog(other).compare_and_swap("swapped", second, revision)
 
         lose_a_reply(broker, "collection.swapped", overtake)
         with pytest.raises(UnavailableError, match="may have applied"):
-            await Catalog(broker).swap("swapped", first, 0)
-        assert not await Catalog(broker).swap("swapped", first, 0)
+            await Catalog(broker).compare_and_swap("swapped", first, 0)
+        assert not await Catalog(broker).compare_and_swap("swapped", first, 0)
         assert (await Catalog(broker).current("swapped"))[0] == second
 
 

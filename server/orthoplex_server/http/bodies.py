@@ -1,4 +1,4 @@
-"""Reads request bodies within the limits, whether or not they say how long they are."""
+"""The reader of request bodies. It enforces the size limits, with or without Content-Length."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable
@@ -12,20 +12,20 @@ from pydantic import BaseModel, ValidationError
 from starlette.requests import Request
 
 from orthoplex_index import InvalidRequestError
-from orthoplex_server.compression import GZIP_MAGIC, inflated, is_gzipped
-from orthoplex_server.limits import Limits, flag, overloaded
-from orthoplex_server.operations import Operation, Query
-from orthoplex_server.problems import HttpError, refusal
+from orthoplex_server.api.errors import HttpError, invalid_body
+from orthoplex_server.api.limits import Limits, flag, overloaded
+from orthoplex_server.api.operations import Operation, Query
+from orthoplex_server.http.compression import GZIP_MAGIC, inflated, is_gzipped
 
 Received = TypeVar("Received")
 
 _SMALL_BODY = 64 << 10
-_SILENCE_SECONDS = 60
+_READ_TIMEOUT_SECONDS = 60
 
 
-async def _in_time(arrival: Awaitable[Received]) -> Received:
+async def _with_timeout(arrival: Awaitable[Received]) -> Received:
     try:
-        async with asyncio.timeout(_SILENCE_SECONDS):
+        async with asyncio.timeout(_READ_TIMEOUT_SECONDS):
             return await arrival
     except TimeoutError:
         raise HttpError(408, "timeout", "the body stopped arriving") from None
@@ -33,7 +33,7 @@ async def _in_time(arrival: Awaitable[Received]) -> Received:
 
 async def _at_most(pieces: AsyncIterator[bytes], most: int, too_large: str) -> AsyncIterator[bytes]:
     size = 0
-    while (piece := await _in_time(anext(pieces, None))) is not None:
+    while (piece := await _with_timeout(anext(pieces, None))) is not None:
         if (size := size + len(piece)) > most:
             raise HttpError(413, "too_large", too_large)
         yield piece
@@ -59,13 +59,13 @@ def _values_in(raw: bytes) -> int:
 def _validated(model: type[BaseModel], raw: bytes) -> BaseModel:
     # orjson reads floats thrice as fast, but would round a huge integer in what is to be stored.
     if model is Query:
-        with suppress(ValueError):  # pydantic words the refusal
+        with suppress(ValueError):  # pydantic words the error
             return model.model_validate(orjson.loads(raw))
     return model.model_validate_json(raw)
 
 
-class Bodies:
-    """Keeps count of what the bodies in hand weigh, from their first byte until their replies."""
+class BodyReader:
+    """Reads and parses bodies. Large ones share a memory budget, from first byte until reply."""
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
@@ -73,22 +73,22 @@ class Bodies:
         self._parser = ThreadPoolExecutor(1, "orthoplex-parse")  # parsing holds the GIL anyway
 
     async def read(self, model: type[BaseModel], request: Request) -> tuple[BaseModel, int]:
-        """The body, and its weight, which the caller must `release`."""
-        limits, weight = self._limits, 0
+        """The body, and the bytes reserved for it, which the caller must `release`."""
+        limits, reserved = self._limits, 0
         try:
             length = int(request.headers.get("content-length", 0))
             is_small = 0 < length <= min(_SMALL_BODY, limits.max_body_bytes)
             if is_small and not is_gzipped(request.headers):
-                return self._parsed(model, await _in_time(request.body()), 0), 0
+                return self._parsed(model, await _with_timeout(request.body()), 0), 0
             pieces, values = [], 0
             async for piece in bounded(request, limits.max_body_bytes, "max_body_bytes"):
                 # A value of two bytes takes about thirty once it is parsed.
                 added = len(piece) + 30 * (found := _values_in(piece))
-                if self._pending > weight and self._pending + added > limits.max_pending_bytes:
+                if self._pending > reserved and self._pending + added > limits.max_pending_bytes:
                     raise overloaded("too many large requests are in hand", "max_pending_bytes")
-                self._pending, weight, values = (
+                self._pending, reserved, values = (
                     self._pending + added,
-                    weight + added,
+                    reserved + added,
                     values + found,
                 )
                 pieces.append(piece)
@@ -96,18 +96,18 @@ class Bodies:
             pieces.clear()
             return await loop.run_in_executor(
                 self._parser, self._parsed, model, raw, values
-            ), weight
+            ), reserved
         except BaseException:
-            self.release(weight)
+            self.release(reserved)
             raise
 
     async def skip(self, request: Request) -> None:
-        """Wait for the end of a body that has no use, as a request that is cut off is void."""
+        """Read and discard an unused body, since a request that is cut off must not apply."""
         async for _ in bounded(request, self._limits.max_body_bytes, "max_body_bytes"):
             pass
 
-    def release(self, weight: int) -> None:
-        self._pending -= weight
+    def release(self, reserved: int) -> None:
+        self._pending -= reserved
 
     def _parsed(self, model: type[BaseModel], raw: bytes, values: int) -> BaseModel:
         if values > (most := self._limits.max_json_values):
@@ -119,7 +119,7 @@ class Bodies:
             if raw.startswith(GZIP_MAGIC):
                 detail = "the body is gzip, not JSON; send `Content-Encoding: gzip` with it"
                 raise InvalidRequestError(detail, "invalid_json") from None
-            raise refusal(error) from None
+            raise invalid_body(error) from None
         if isinstance(body, Operation):
             body.check(self._limits)
         return body

@@ -1,4 +1,4 @@
-"""How long to wait for NATS or a replica, on behalf of the HTTP request in hand, if any."""
+"""Timeouts and cancellation for calls to NATS, taken from the HTTP request being served."""
 
 import math
 from contextvars import ContextVar
@@ -13,18 +13,18 @@ _SCRAPE_SECONDS = 2.0
 current_request: ContextVar[Request | None] = ContextVar("current_request", default=None)
 
 
-def at_most(seconds: float) -> float:
+def capped(seconds: float) -> float:
     request = current_request.get()
     is_scrape = request is not None and request.scope["path"] == "/metrics"
     return min(seconds, _SCRAPE_SECONDS if is_scrape else math.inf)
 
 
-def ignore_client() -> None:
+def ignore_disconnect() -> None:
     """A write runs to its end, so that the client's retry can be given its outcome."""
     current_request.set(None)
 
 
-async def check_client_waits() -> None:
+async def raise_if_disconnected() -> None:
     """Only for use once the request's body has been read."""
     if (request := current_request.get()) is not None and await request.is_disconnected():
         raise UnavailableError("the client has gone")

@@ -1,4 +1,4 @@
-"""Errors as RFC 9457 replies."""
+"""Error replies: the status and the RFC 9457 problem details that each exception becomes."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -24,14 +24,14 @@ MEDIA_TYPE = "application/problem+json"
 
 
 class HttpError(OrthoplexError):
-    """A refusal that only HTTP has."""
+    """An error that carries its own HTTP status."""
 
     def __init__(self, status: int, code: str, detail: str) -> None:
         super().__init__(detail, code)
         self.status = status
 
 
-_MANY_FAULTS = 1000
+_MAX_REPORTED_ERRORS = 1000
 _HEADERS = {
     401: {"WWW-Authenticate": "Bearer"},
     408: {"Connection": "close"},
@@ -55,7 +55,7 @@ _CODES_BY_FIELD = {
 _UNION_MEMBERS = ("str", "int", "list[float]")  # pydantic puts these in an error's location
 
 
-def problem(
+def error_response(
     status: int, code: str, detail: str, headers: Mapping[str, str] | None = None
 ) -> Response:
     title = HTTPStatus(status).phrase
@@ -71,49 +71,51 @@ def status_of(error: OrthoplexError) -> int:
     return next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 500)
 
 
-def refusal(error: ValidationError) -> InvalidRequestError:
-    """The first fault in a body, as precisely as pydantic places it."""
-    if error.error_count() > _MANY_FAULTS:
+def invalid_body(error: ValidationError) -> InvalidRequestError:
+    """The first validation error in a body, with the path to the field at fault."""
+    if error.error_count() > _MAX_REPORTED_ERRORS:
         return InvalidRequestError(f"the body has {error.error_count():,} unknown or wrong fields")
-    faults = error.errors(include_url=False)
+    failures = error.errors(include_url=False)
 
-    def place(fault: Any) -> list[str | int]:
-        return [part for part in fault["loc"] if part not in _UNION_MEMBERS]
+    def place(failure: Any) -> list[str | int]:
+        return [part for part in failure["loc"] if part not in _UNION_MEMBERS]
 
-    # A value that fits neither member of a union has a fault for each; the deeper says more.
-    first = place(faults[0])
-    fault = max(
-        (each for each in faults[:2] if place(each)[: len(first)] == first),
+    # A value that fits neither member of a union has an error for each; the deeper says more.
+    first = place(failures[0])
+    failure = max(
+        (each for each in failures[:2] if place(each)[: len(first)] == first),
         key=lambda each: len(place(each)),
     )
-    path = place(fault)
-    if fault["type"] == "json_invalid":
-        return InvalidRequestError(f"the body is not JSON: {fault['ctx']['error']}", "invalid_json")
+    path = place(failure)
+    if failure["type"] == "json_invalid":
+        return InvalidRequestError(
+            f"the body is not JSON: {failure['ctx']['error']}", "invalid_json"
+        )
     where = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
     where = shown(where.removeprefix(".")) if path else "the body"
-    if fault["type"] == "extra_forbidden":
+    if failure["type"] == "extra_forbidden":
         code = "invalid_settings" if path[0] == "index" else "unknown_field"
         return InvalidRequestError(f"{where} is not a known field", code)
     field = path[2] if len(path) > 2 and path[0] == "points" else path[0] if path else ""
-    message = fault["msg"]
-    if fault["loc"] and fault["loc"][-1] in _UNION_MEMBERS:
+    message = failure["msg"]
+    if failure["loc"] and failure["loc"][-1] in _UNION_MEMBERS:
         is_id = str(field).startswith("id")
         message = (
             "expected a string or an integer"
             if is_id
             else "expected an array of numbers, or base64"
         )
-    got = "" if fault["type"] == "missing" else f", got {shown(fault['input'])}"
+    got = "" if failure["type"] == "missing" else f", got {shown(failure['input'])}"
     return InvalidRequestError(f"{where}: {message}{got}", _CODES_BY_FIELD.get(str(field)))
 
 
-async def handle(request: Request, error: Exception) -> Response:
+async def handle_error(request: Request, error: Exception) -> Response:
     if isinstance(error, OrthoplexError):
-        return problem(status_of(error), error.code, error.detail)
+        return error_response(status_of(error), error.code, error.detail)
     if isinstance(error, HTTPException):
         code = HTTPStatus(error.status_code).name.lower()
         detail = f"{error.detail}: {request.method} {shown(request.scope['path'])}"
-        return problem(error.status_code, code, detail, error.headers)
+        return error_response(error.status_code, code, detail, error.headers)
     if isinstance(error, ClientDisconnect):
-        return problem(400, "incomplete_body", "the connection closed before the body ended")
-    return problem(500, "internal_error", "the server failed; its log says why")
+        return error_response(400, "incomplete_body", "the connection closed before the body ended")
+    return error_response(500, "internal_error", "the server failed; its log says why")

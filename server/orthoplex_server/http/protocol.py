@@ -4,7 +4,7 @@ import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 
-class NeverUpgrading(HttpToolsProtocol):
+class NoUpgradeProtocol(HttpToolsProtocol):
     """httptools ends a request with `Upgrade` at its headers, and uvicorn then drops its body.
 
     Such a request is held back here, and parsed again without that header.

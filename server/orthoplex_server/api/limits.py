@@ -1,4 +1,4 @@
-"""What one request, and all requests together, may cost. Each limit is a flag of `serve`."""
+"""Limits on the size and cost of requests. Each is a flag of `serve`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A route that FastAPI documents as usual, but that is served without its machinery.
+"""A route class that calls its endpoint directly, and uses FastAPI only for the schema.
 
 FastAPI's dependency solving, validation and encoding take several times as long as a search. Here
 the raw body goes straight into its pydantic model, and the reply straight into orjson.
@@ -19,25 +19,25 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from orthoplex_index import OrthoplexError
-from orthoplex_server import problems
-from orthoplex_server.access import Access, Right
-from orthoplex_server.bodies import Bodies
+from orthoplex_server.api import errors
+from orthoplex_server.http.auth import AccessControl, Permission
+from orthoplex_server.http.bodies import BodyReader
+from orthoplex_server.http.idempotency import IdempotencyCache
 from orthoplex_server.metrics import Metrics
-from orthoplex_server.repeats import RecentWrites
 
 logger = logging.getLogger("orthoplex")
 
 Endpoint = TypeVar("Endpoint", bound=Callable[..., Any])
 
 
-def only_reads(endpoint: Endpoint) -> Endpoint:
+def read_only(endpoint: Endpoint) -> Endpoint:
     """An endpoint that is not marked needs the full key."""
-    vars(endpoint)["right"] = Right.READ
+    vars(endpoint)["permission"] = Permission.READ
     return endpoint
 
 
 def public(endpoint: Endpoint) -> Endpoint:
-    vars(endpoint)["right"] = Right.NONE
+    vars(endpoint)["permission"] = Permission.NONE
     return endpoint
 
 
@@ -47,58 +47,62 @@ def json_reply(content: Any, status: int = 200) -> Response:
 
 
 @dataclass(frozen=True)
-class Guards:
-    access: Access
-    bodies: Bodies
+class RouteContext:
+    """What all the routes of one application share."""
+
+    access: AccessControl
+    bodies: BodyReader
     metrics: Metrics
-    writes: RecentWrites
+    idempotency: IdempotencyCache
 
 
-class LeanRoute(APIRoute):
+class DirectRoute(APIRoute):
     """An endpoint may take `request`, path parameters, and a model named `body`."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         endpoint, hints, name = self.endpoint, get_type_hints(self.endpoint), self.name
         model, takes_request = hints.get("body"), "request" in hints
-        needed = getattr(endpoint, "right", Right.WRITE)
-        if needed is not Right.NONE:
+        needed = getattr(endpoint, "permission", Permission.WRITE)
+        if needed is not Permission.NONE:
             self.openapi_extra = {"security": [{}, {"key": []}], **(self.openapi_extra or {})}
 
-        async def answer(request: Request, guards: Guards) -> Response:
-            guards.access.check(request.headers, needed, model is not None)
-            arguments, weight = dict(request.path_params), 0
+        async def answer(request: Request, context: RouteContext) -> Response:
+            context.access.check(request.headers, needed, model is not None)
+            arguments, reserved = dict(request.path_params), 0
             if takes_request:
                 arguments["request"] = request
             if model is not None:
-                arguments["body"], weight = await guards.bodies.read(model, request)
+                arguments["body"], reserved = await context.bodies.read(model, request)
             try:
-                if needed is not Right.WRITE:
-                    return await call(arguments, guards)
+                if needed is not Permission.WRITE:
+                    return await call(arguments, context)
                 if model is None and not takes_request:
-                    await guards.bodies.skip(request)
-                return await guards.writes.once(request, partial(call, arguments, guards))
+                    await context.bodies.skip(request)
+                return await context.idempotency.run_once(
+                    request, partial(call, arguments, context)
+                )
             finally:
-                guards.bodies.release(weight)
+                context.bodies.release(reserved)
 
-        async def call(arguments: dict[str, Any], guards: Guards) -> Response:
+        async def call(arguments: dict[str, Any], context: RouteContext) -> Response:
             reply = await endpoint(**arguments)
             if isinstance(reply, Response):
                 return reply
-            guards.metrics.count_candidates(reply)
+            context.metrics.count_candidates(reply)
             return json_reply(reply)
 
         async def handler(request: Request) -> Response:
-            guards, started, status = request.app.state.guards, time.perf_counter(), 500
+            context, started, status = request.app.state.context, time.perf_counter(), 500
             try:
                 try:
-                    response = await answer(request, guards)
+                    response = await answer(request, context)
                 except (OrthoplexError, ClientDisconnect) as error:
-                    response = await problems.handle(request, error)
+                    response = await errors.handle_error(request, error)
                 status = response.status_code
                 return response
             finally:
                 seconds = time.perf_counter() - started
-                guards.metrics.time_request(name, status, seconds)
+                context.metrics.time_request(name, status, seconds)
                 if logger.isEnabledFor(logging.DEBUG):
                     fields = {"route": name, "path": request.scope["path"], "status": status}
                     logger.debug("request", extra=fields | {"seconds": round(seconds, 6)})
@@ -110,14 +114,14 @@ def allow_head(app: FastAPI) -> None:
     """HEAD wherever there is GET. The schema is made first, or it would list those routes twice."""
     app.openapi()
     for route in app.routes:
-        if isinstance(route, LeanRoute) and route.methods == {"GET"}:
+        if isinstance(route, DirectRoute) and route.methods == {"GET"}:
             route.methods.add("HEAD")
 
 
-class FastLane:
+class FastPath:
     """Takes the busiest route straight to its handler, past FastAPI's router and middleware."""
 
-    def __init__(self, app: ASGIApp, route: LeanRoute) -> None:
+    def __init__(self, app: ASGIApp, route: DirectRoute) -> None:
         self._app, self._pattern, self._handler = app, route.path_regex, route.get_route_handler()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -129,5 +133,5 @@ class FastLane:
             response = await self._handler(request)
         except Exception as error:
             logger.exception("a request failed")
-            response = await problems.handle(request, error)
+            response = await errors.handle_error(request, error)
         return await response(scope, receive, send)

@@ -40,14 +40,15 @@ assert loaded() == before, loaded() - before
 
 _FAILING_START = """
 import threading
-from orthoplex_server import cli, local
+from orthoplex_server import cli
+from orthoplex_server.standalone import backend
 
 def warm_up(scratch):
     (thread := threading.Thread(target=lambda: 1 / 0, name="doomed")).start()
     thread.join()
     raise RuntimeError("no kernels today")
 
-local.warm_up = warm_up
+backend.warm_up = warm_up
 cli.main()
 """
 

@@ -14,7 +14,7 @@ from orthoplex_client import Client
 from orthoplex_server.cluster.dev import _nats_server, free_ports
 from tests.support.servers import Server, make_certificate, wait_until
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
+DEPLOY = Path(__file__).parents[3] / "deploy"
 CLUSTER = [sys.executable, "-m", "orthoplex_server", "cluster"]
 
 

@@ -1,0 +1,1 @@
+"""The HTTP layer: routes, authentication, and the reading of request bodies and uploads."""

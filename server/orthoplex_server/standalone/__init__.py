@@ -1,0 +1,1 @@
+"""A single server, which keeps its collections in an embedded database."""
