@@ -162,16 +162,13 @@ class Node(StandaloneBackend):
         self._head = log.last_seq if self._head == head else max(self._head, log.last_seq)
         if replica.log_id not in (None, log_id := self._broker.log_id):
             raise InvalidRequestError(_OTHER_LOG)
-        if (
-            log.last_seq < replica.high_water.sequence
-        ):  # not for good: a former leader may have answered
+        high_water = replica.high_water.sequence
+        if log.last_seq < high_water:  # not for good: a former leader may have answered
             self._state, self._confirmed_at = _OTHER_LOG, None
             raise UnavailableError(_OTHER_LOG)
         must_restore = not replica.is_complete or log.first_seq > reader.sequence + 1
-        if not must_restore and 0 < replica.high_water.sequence < log.first_seq:
-            must_restore = (await self._snapshots.latest())[
-                "checkpoint"
-            ] > replica.high_water.sequence
+        if not must_restore and 0 < high_water < log.first_seq:
+            must_restore = (await self._snapshots.latest())["checkpoint"] > high_water
             if not must_restore:  # the log was purged by hand, and only nodes have its data
                 await asyncio.to_thread(replica.save_high_water, MessageRef())
         if must_restore:

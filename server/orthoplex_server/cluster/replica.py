@@ -170,8 +170,6 @@ class Replica:
             for uid, file in files.items():
                 replication.adopt_file(self.database, uid, file)
             self.save_high_water(self._covering(ref, checkpoint))
-            self.dropped, self.is_complete = (
-                set(dropped),
-                not self.database.unavailable_collections(),
-            )
+            self.dropped = set(dropped)
+            self.is_complete = not self.database.unavailable_collections()
         self.save(checkpoint, log_id)

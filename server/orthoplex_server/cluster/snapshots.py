@@ -35,11 +35,8 @@ class Snapshots:
         self, broker: Broker, shard: int, replica: Replica, temp_folder: Path, every_bytes: int
     ) -> None:
         self._broker, self._shard, self._replica = broker, shard, replica
-        self._temp_folder, self._every_bytes, self._key = (
-            temp_folder,
-            every_bytes,
-            f"snapshot.{shard}",
-        )
+        self._temp_folder, self._every_bytes = temp_folder, every_bytes
+        self._key = f"snapshot.{shard}"
         self._bucket, self._uploading = f"{broker.name}-snapshots", f"{broker.name}.uploading"
         self._stream = f"OBJ_{self._bucket}"
         self._swept_version: tuple[int, ...] = ()

@@ -97,10 +97,8 @@ def _cells(column: Any, is_vector: bool) -> list[Any]:
 
 
 def read_parquet(source: Source) -> Iterator[Row]:
-    parquet, arrow = (
-        import_optional("pyarrow.parquet", "Parquet"),
-        import_optional("pyarrow", "Parquet"),
-    )
+    parquet = import_optional("pyarrow.parquet", "Parquet")
+    arrow = import_optional("pyarrow", "Parquet")
     try:
         with (
             source.unzipped() as path,

@@ -126,7 +126,7 @@ KINDS: dict[str, tuple[Any, Any]] = {
     "integer": (_INTEGER.fullmatch, int),
     "point": (_NUMBERS["point"].fullmatch, float),
     "comma": (_NUMBERS["comma"].fullmatch, lambda text: float(text.replace(",", "."))),
-    "truth": (lambda text: text.lower() in _BOOLEANS, lambda text: _BOOLEANS[text.lower()]),
+    "boolean": (lambda text: text.lower() in _BOOLEANS, lambda text: _BOOLEANS[text.lower()]),
     "json": (lambda text: _structure(text) is not None, _structure),
     "text": (lambda text: True, unescaped),
 }

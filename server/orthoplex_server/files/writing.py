@@ -43,10 +43,8 @@ def write_delimited(delimiter: str, pages: Pages, target: BinaryIO, metric: str)
 
 
 def write_parquet(pages: Pages, target: BinaryIO, metric: str) -> None:
-    parquet, arrow = (
-        import_optional("pyarrow.parquet", "Parquet"),
-        import_optional("pyarrow", "Parquet"),
-    )
+    parquet = import_optional("pyarrow.parquet", "Parquet")
+    arrow = import_optional("pyarrow", "Parquet")
     kinds = arrow.string(), arrow.list_(arrow.float32()), arrow.string()
     schema = arrow.schema(zip(EXPORTED_HEADER, kinds, strict=True), {"orthoplex.metric": metric})
     with parquet.ParquetWriter(target, schema) as writer:

@@ -85,7 +85,7 @@ class BodyReader:
                 # A value of two bytes takes about thirty once it is parsed.
                 added = len(piece) + 30 * (found := _values_in(piece))
                 if self._pending > reserved and self._pending + added > limits.max_pending_bytes:
-                    raise overloaded("too many large requests are in hand", "max_pending_bytes")
+                    raise overloaded("too many large requests are in flight", "max_pending_bytes")
                 self._pending, reserved, values = (
                     self._pending + added,
                     reserved + added,

@@ -62,9 +62,8 @@ class Dispatcher:
         if not isinstance(operation, Query) or (batch_key := operation.batch_key()) is None:
             return await self.in_pool(self.read_pool, operation.apply, collection, self._limits)
         if self._seconds.get(key := (id(collection), batch_key), math.inf) > _QUICK_SECONDS:
-            return (await self.in_pool(self.read_pool, self._answer, key, collection, [operation]))[
-                0
-            ]
+            replies = await self.in_pool(self.read_pool, self._answer, key, collection, [operation])
+            return replies[0]
         loop = asyncio.get_running_loop()
         if (waiting := self._waiting.get(key)) is None or len(waiting) == _MAX_BATCH:
             waiting = self._waiting[key] = []

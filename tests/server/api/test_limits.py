@@ -147,7 +147,7 @@ def test_hostile_json_is_refused_briefly(http):
         assert refused.status_code in (413, 422) and len(refused.content) < 500
 
 
-def test_bodies_in_hand_share_one_budget(http):
+def test_bodies_in_flight_share_one_budget(http):
     """Two unfinished bodies exceed it. Which of them the server reads first is not ours to say."""
     body = b" " * 200_000 + b'{"ids":[]}'
     with connections(http, 2) as senders:
