@@ -72,10 +72,9 @@ for kernel, wanted in ((signed_hadamard, "vsubps"), (multiply, "vfmadd"), (estim
 
 @pytest.mark.skipif(not get_host_cpu_features().get("avx512f"), reason="the other tests cover it")
 def test_kernels_are_right_and_vectorised_on_avx2():
-    folder = os.path.dirname(__file__)
-    files = [
-        f"{folder}/test_{name}.py" for name in ("simd", "hashing", "tables", "sketches", "exact")
-    ]
+    root = os.path.dirname(os.path.dirname(__file__))
+    files = [f"{root}/{name}/test_{name}.py" for name in ("simd", "hashing", "tables", "sketches")]
+    files.append(f"{root}/search/test_exact.py")
     target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2,+popcnt"}
     run = subprocess.run(
         [sys.executable, "-c", _ON_AVX2, *files],

@@ -135,7 +135,7 @@ FORKING = """
 import os, signal, sys, threading
 from pathlib import Path
 from orthoplex_index import Database
-from tests.index.test_processes import changes, counts_in, filled, refusal
+from tests.index.concurrency.test_processes import changes, counts_in, filled, refusal
 
 folder = Path(sys.argv[1])
 db = Database(folder / "data")
