@@ -1,4 +1,4 @@
-"""Cuts a large call into requests, and shows its progress."""
+"""Batching: the split of a large call into several requests, and its progress bar."""
 
 import sys
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ _BAR = 30
 
 
 def joined(items: Iterable[bytes], size: int | None = None) -> Iterator[tuple[int, bytes]]:
-    """JSON arrays of the items, with their lengths: of `size` each, or as fits. At least one."""
+    """The items as one or more JSON arrays, with their lengths: `size` each, or as many as fit."""
     if size is not None and (isinstance(size, bool) or not hasattr(size, "__index__") or size < 1):
         raise InvalidRequestError(f"batch_size must be an integer of at least 1, got {size!r}")
     batch: list[bytes] = []

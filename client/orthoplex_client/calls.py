@@ -1,5 +1,6 @@
-"""An operation is written once, as a generator that yields requests and is sent their replies.
+"""The sending of requests, with retries, for both the sync and the async client.
 
+An operation is written once, as a generator that yields requests and is sent their replies.
 `blocking` and `awaitable` make the sync and the async method from it.
 """
 
@@ -31,6 +32,8 @@ _REQUEST_ID = "orthoplex-request-id"
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """One HTTP request that an operation wants sent."""
+
     method: str
     path: str
     body: bytes | None = None
@@ -85,7 +88,7 @@ class Session:
     def _delay_after(self, call: Call, attempt: int, failure: retries.Failure) -> float:
         """Seconds to wait before trying a failed call again. Raises if it is not to be tried."""
         error = retries.error_of(failure, self.url)
-        if not retries.may_pass(error):
+        if not retries.is_transient(error):
             raise error
         # Not left to a request id, which a restarted server or another router does not know.
         if call.deletes and retries.may_have_applied(error):
@@ -146,7 +149,7 @@ class Session:
             await asyncio.sleep(self._delay_after(call, next(attempts), outcome))
 
     def _note_position(self, headers: Any) -> None:
-        """How far a cluster's logs reach. Sent back, it makes any router show our own writes."""
+        """Note a cluster's log position. Sent back, it makes any router show our own writes."""
         if (position := headers.get(_POSITION)) and re.fullmatch(r"[0-9]+(\.[0-9]+)*", position):
             with self._position_locks.setdefault(os.getpid(), threading.Lock()):
                 known = map(int, self._headers.get(_POSITION, "0").split("."))

@@ -64,7 +64,7 @@ class _Connection(Generic[Kind]):
         return self._collection_class(self._session, (yield Call("GET", _path(name))))
 
     def _list_collections(self) -> Operation[list[CollectionInfo]]:
-        """In order of name."""
+        """The collections in order of name."""
         reply = yield Call("GET", "/v1/collections")
         return [wire.record(CollectionInfo, each) for each in reply["collections"]]
 
@@ -77,7 +77,7 @@ class _Connection(Generic[Kind]):
     ) -> Operation[Kind]:
         """Make a collection from a backup, all or nothing. Its index is rebuilt in the background.
 
-        With `replace`, one of that name gives way once the whole backup has been read and checked.
+        With `replace`, one of that name is replaced once the whole backup is read and checked.
         """
         headers = {"content-type": "application/octet-stream"} | (
             {} if replace else {"if-none-match": "*"}
@@ -91,7 +91,7 @@ class _Connection(Generic[Kind]):
 
 
 class Client(_Connection[Collection]):
-    """Any thread may use it, and so may a forked process."""
+    """A client of one server. Any thread may use it, and so may a forked process."""
 
     _pools_class = SyncPools
     _collection_class = Collection

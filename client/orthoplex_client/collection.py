@@ -5,7 +5,7 @@ from orthoplex_client.calls import awaitable, blocking
 
 
 class Collection(operations.Handle):
-    """Get one from a `Client`. It has the methods of the embedded collection."""
+    """A collection on a server, from a `Client`. It has the methods of the embedded one."""
 
     info = blocking(operations.info)
     configure = blocking(operations.configure)
@@ -26,7 +26,7 @@ class Collection(operations.Handle):
 
 
 class AsyncCollection(operations.Handle):
-    """Get one from an `AsyncClient`. Its methods are coroutines."""
+    """A collection on a server, from an `AsyncClient`. Its methods are coroutines."""
 
     info = awaitable(operations.info)
     configure = awaitable(operations.configure)

@@ -22,7 +22,7 @@ def is_direct(url: httpx.URL) -> bool:
 
 
 def _has_hung_up(connection: http.client.HTTPConnection) -> bool:
-    """An idle connection has nothing else to say."""
+    """Whether the server has closed an idle connection, which is readable for no other reason."""
     if not hasattr(select, "poll"):
         return bool(select.select([connection.sock], [], [], 0)[0])
     waiting = select.poll()
@@ -31,7 +31,7 @@ def _has_hung_up(connection: http.client.HTTPConnection) -> bool:
 
 
 class _Plain(http.client.HTTPConnection):
-    """Sends a request in one piece. Its head alone would wake the server for nothing."""
+    """A connection that sends a request in one piece, so that the server wakes only once."""
 
     _pieces: list[bytes]
 
@@ -52,7 +52,7 @@ class _Secure(_Plain, http.client.HTTPSConnection):
 
 
 class Connections:
-    """Any thread may use it. Failures are raised as httpx would raise them."""
+    """A thread-safe pool of connections. Failures are raised as httpx would raise them."""
 
     def __init__(self, url: httpx.URL, tls: ssl.SSLContext) -> None:
         self._host, self._prefix = url.raw_host.decode(), url.raw_path.decode().rstrip("/")
@@ -98,7 +98,7 @@ class Connections:
                 connection.submit(method, self._prefix + path, body, headers)
             reply = connection.getresponse()
             content = reply.read()
-            if reply.status < 300 and not content:  # http.client takes half a head for a whole one
+            if reply.status < 300 and not content:  # http.client accepts truncated headers
                 raise http.client.IncompleteRead(content)
         except BaseException as error:
             if connection is not None:

@@ -19,7 +19,7 @@ except ImportError as error:
     ) from error
 
 from orthoplex_client.client import Client
-from orthoplex_client.errors import InvalidRequestError
+from orthoplex_client.errors import InvalidRequestError, NotFoundError
 
 __all__ = ["OrthoplexVectorStore"]
 
@@ -74,7 +74,7 @@ class OrthoplexVectorStore(VectorStore):
 
     def _existing(self) -> Any:
         if self._opened is None:
-            with suppress(LookupError):  # NotFoundError, of either package
+            with suppress(NotFoundError):
                 self._opened = self._database.collection(self._name)
         return self._opened
 

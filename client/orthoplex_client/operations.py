@@ -125,7 +125,7 @@ def upsert(
 def update_metadata(
     self: Handle, ids: Ids, metadata: Iterable[Mapping[str, Any] | None]
 ) -> Operation[UpdateResult]:
-    """Apply a JSON merge patch to each point's metadata. Unknown ids are passed over."""
+    """Apply a JSON merge patch to each point's metadata. Unknown ids are ignored."""
     keys = wire.point_ids(ids)
     if metadata is None:
         raise InvalidRequestError("metadata must hold a patch for each id", "invalid_metadata")
@@ -147,7 +147,7 @@ def _id_batches(ids: Ids) -> list[list[str]]:
 def delete(
     self: Handle, ids: Ids | None = None, *, filter: Filter = None
 ) -> Operation[DeleteResult]:
-    """Delete by ids, or by a filter that is not empty. Unknown ids are passed over."""
+    """Delete by ids, or by a filter that is not empty. Unknown ids are ignored."""
     deleted = 0
     for number, some in enumerate([None] if ids is None else _id_batches(ids)):
         call = replace(_post(self, "points/delete", ids=some, filter=filter), deletes=True)

@@ -1,4 +1,4 @@
-"""A client's connections. Each process has its own, and so has each event loop.
+"""A client's connection pools: one for each process, and one for each event loop.
 
 Two processes that share a socket read each other's replies, and an asyncio socket works only in
 the loop that opened it. Connections that came through a fork are never used or shut down.

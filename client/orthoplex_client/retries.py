@@ -1,4 +1,4 @@
-"""Whether a call that failed is sent again, and after how long."""
+"""The retry policy: whether a call that failed is sent again, and after how long."""
 
 import random
 
@@ -10,8 +10,8 @@ Failure = httpx.Response | httpx.RequestError
 
 _FIRST_DELAY = 0.25
 _LONGEST_DELAY = 10.0
-_PASSING_STATUSES = (429, 502, 503, 504)
-_LASTING_CODES = ("collection_damaged", "newer_format")
+_TRANSIENT_STATUSES = (429, 502, 503, 504)
+_PERMANENT_CODES = ("collection_damaged", "newer_format")
 _CODES_BEFORE_ANY_WORK = ("not_ready", "overloaded")
 _ERRORS_BEFORE_SENDING = httpx.ConnectError | httpx.ConnectTimeout | httpx.PoolTimeout
 
@@ -27,21 +27,24 @@ def error_of(failure: Failure, url: httpx.URL) -> OrthoplexError:
     return error
 
 
-def may_pass(error: OrthoplexError) -> bool:
+def is_transient(error: OrthoplexError) -> bool:
     if isinstance(error, TransportError):
         return True
-    return error.status in _PASSING_STATUSES and error.code not in _LASTING_CODES
+    return error.status in _TRANSIENT_STATUSES and error.code not in _PERMANENT_CODES
 
 
 def may_have_applied(error: OrthoplexError) -> bool:
-    """For an error that may pass. A proxy's 502, 503 or 504 can stand for a reply that it lost."""
+    """Whether a write may have been applied in spite of a transient error.
+
+    A proxy's 502, 503 or 504 can stand for a reply that it lost.
+    """
     if isinstance(error, TransportError):
         return not isinstance(error.__cause__, _ERRORS_BEFORE_SENDING)
     return error.status != 429 and error.code not in _CODES_BEFORE_ANY_WORK
 
 
 def delay(attempt: int, failure: Failure) -> float:
-    """In seconds."""
+    """The seconds to wait before the next attempt."""
     growing = _FIRST_DELAY * 2.0 ** min(attempt, 10) * random.uniform(0.5, 1.5)
     asked = failure.headers.get("retry-after", "") if isinstance(failure, httpx.Response) else ""
     return min(max(growing, float(asked) if asked.isdecimal() else 0), _LONGEST_DELAY)

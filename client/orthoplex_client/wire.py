@@ -1,4 +1,4 @@
-"""Python values to JSON and back."""
+"""The wire format: Python values as the API's JSON, and its replies as result objects."""
 
 import base64
 import json
@@ -116,7 +116,7 @@ def row(vector: Any, label: str = "the vector", dim: int | None = None) -> np.nd
 
 
 def matrix(vectors: Any, dim: int, metric: str) -> np.ndarray:
-    """Checked here too, so that a bad row stops a write before its first batch is sent."""
+    """Vectors as a matrix, checked so that a bad row stops a write before its first batch."""
     rows = _floats(vectors)
     if rows is None or rows.shape[1:] != (dim,):
         if isinstance(vectors, str | bytes) or not np.iterable(vectors):
@@ -144,7 +144,7 @@ def _vector(item: dict[str, Any]) -> np.ndarray | None:
 
 
 def record(kind: type[Record], reply: dict[str, Any]) -> Record:
-    """Fields that a newer server adds are passed over."""
+    """A result object from its JSON. Fields that a newer server adds are ignored."""
     return kind(**{field.name: reply[field.name] for field in fields(kind)})  # type: ignore[arg-type]
 
 

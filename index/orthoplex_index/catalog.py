@@ -1,4 +1,7 @@
-"""The open collections of a data folder. All of a process's `Database`s on that folder share it."""
+"""The catalog: the open collections of a data folder.
+
+All of a process's `Database` objects on one folder share one catalog.
+"""
 
 import atexit
 import logging
@@ -25,11 +28,13 @@ logger = logging.getLogger("orthoplex")
 
 
 class Catalog:
+    """One folder's collections, with the thread pool and the scheduler that they share."""
+
     def __init__(self, path: Path, threads: int) -> None:
         self.lock = threading.Lock()  # for changes to the set of collections
         self.collections: dict[str, Collection] = {}
         self.unavailable: dict[str, UnavailableError] = {}
-        self.gone: UnavailableError | None = None
+        self.gone: UnavailableError | None = None  # once it is closed: the reason
         self.users: WeakSet[object] = WeakSet()
         self.folder = DataFolder(path)
         self._threads = threads
@@ -90,7 +95,10 @@ class Catalog:
 
 
 class OpenCatalogs:
-    """A catalog closes with its last user. One that is dropped unclosed just stops counting."""
+    """The catalogs of this process.
+
+    A catalog closes with its last user. A user that is garbage collected no longer counts as one.
+    """
 
     def __init__(self) -> None:
         self.disown()

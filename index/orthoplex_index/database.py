@@ -44,7 +44,9 @@ def _not_found(name: str) -> NotFoundError:
 
 
 class Database:
-    """Opens or creates the folder at `path`. `threads` bounds the cores that one job uses.
+    """An embedded database in the folder at `path`, which is created if need be.
+
+    `threads` bounds the cores that one job uses.
 
     If this process has the folder open already, both objects work on the same collections, with
     the first one's `threads`. A forked child cannot use its parent's database.
@@ -94,7 +96,7 @@ class Database:
     ) -> Collection:
         """Make a collection from a backup, all or nothing. Its index is rebuilt in the background.
 
-        With `replace`, one of that name gives way once the whole backup has been read and checked.
+        With `replace`, one of that name is replaced once the whole backup is read and checked.
         """
         files = self._folder.files(arguments.collection_name(name))
         self._check_replaceable(name, replace)
@@ -128,7 +130,7 @@ class Database:
         raise _not_found(name)
 
     def list_collections(self) -> list[CollectionInfo]:
-        """In order of name. A collection that could not be opened is left out."""
+        """The collections in order of name, without any that could not be opened."""
         self._check_open()
         found = []
         for _, collection in sorted(self._catalog.collections.items()):

@@ -1,4 +1,7 @@
-"""What a server needs beyond the public methods: writes with a place in a log, and copies."""
+"""The engine's interface for replication: writes at a position in a log, and copies of files.
+
+A server needs these beyond the public methods.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +19,7 @@ def applied(collection: Collection) -> int:
 
 
 def as_shard(collection: Collection, shards: int) -> Collection:
-    """From now on its searches aim at the recall of all the shards' hits merged, not of its own."""
+    """Mark a collection as one shard, so that its searches aim at the recall of the merged hits."""
     collection._state.shards = shards
     return collection
 
@@ -32,23 +35,23 @@ def at_position(collection: Collection, position: int) -> Iterator[None]:
 
 
 def upsert_packed(collection: Collection, packed: bytes) -> int:
-    """A batch that was checked before it entered the log."""
+    """Upsert a packed `Batch`, which was checked before it entered the log."""
     state = collection._state
     batch = Batch.unpacked(packed, state.space.width)
     return collection._write(lambda: state.upsert(batch.ids, batch.vectors, batch.documents))
 
 
 def archive_pieces(collection: Collection) -> Iterator[bytes]:
-    """What `backup` writes, at the reader's pace."""
+    """The bytes that `backup` writes, each piece made when the reader asks for it."""
     return archive_of(collection._state)
 
 
 def copy_file(collection: Collection, target: Path) -> None:
-    """One moment of the collection, with its index and its position, as `adopt_file` takes it."""
+    """Copy the collection's file at one moment, with its index and its log position."""
     with collection._state.pin() as snapshot:
         snapshot.points.store.copy_to(target)
 
 
 def adopt_file(database: Database, name: str, file: Path) -> None:
-    """Move such a copy in, as a collection that does not exist yet."""
+    """Move in a file from `copy_file`, as a collection that does not exist yet."""
     database._adopt_file(name, file)

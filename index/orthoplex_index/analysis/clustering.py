@@ -11,13 +11,13 @@ MAX_SAMPLE = 3000  # the similarities are a dense matrix
 MAX_CLUSTERS = 100
 DIMENSIONS = 256
 _NEIGHBOURS = 15
-_BACKGROUND = 0.02  # of a point's ties, spread over everyone, so that no stray point is a cluster
+_BACKGROUND = 0.02  # of a point's similarity, spread over all points, so no outlier is a cluster
 
 
 def compressed(
     vectors: np.ndarray, bits: int | None, rng: np.random.Generator, k: int = DIMENSIONS
 ) -> np.ndarray:
-    """Centred vectors, (n, k), from their codes and their lengths. None is full precision."""
+    """The centred vectors, (n, k), as their codes and lengths give them. None is full precision."""
     centred = vectors - vectors.mean(axis=0)
     lengths = np.linalg.norm(centred, axis=1, keepdims=True)
     projected = FastJL(vectors.shape[1], k, rng)(centred / np.maximum(lengths, 1e-300)).astype(
@@ -31,7 +31,7 @@ def compressed(
 
 
 def _similarities(points: np.ndarray) -> np.ndarray:
-    """Gaussian, between near neighbours, at the scale of each one's neighbourhood."""
+    """Gaussian similarities between near neighbours, each at its own neighbourhood's scale."""
     norms = (points**2).sum(axis=1)
     squared = np.maximum(norms[:, None] + norms - 2 * points @ points.T, 0)
     last = min(_NEIGHBOURS, len(points) - 1)
@@ -55,7 +55,7 @@ def spectral_labels(points: np.ndarray, clusters: int) -> np.ndarray:
     return np.argsort(np.argsort(-np.bincount(labels), kind="stable"))[labels]
 
 
-def plane(points: np.ndarray) -> np.ndarray:
+def map_coordinates(points: np.ndarray) -> np.ndarray:
     """(n, 2): the places of the points on their two principal axes."""
     return points @ np.linalg.eigh(points.T @ points)[1][:, :-3:-1]
 
@@ -68,7 +68,7 @@ def cluster_points(
     bits: int,
     rng: np.random.Generator,
 ) -> ClustersResult:
-    """By euclidean distance; under cosine, of the normalised vectors."""
+    """Cluster by euclidean distance; under cosine, by that of the normalised vectors."""
     if not points:
         return ClustersResult([], [])
     wide = vectors.astype(float)
@@ -76,7 +76,7 @@ def cluster_points(
         wide /= np.linalg.norm(wide, axis=1, keepdims=True)
     small = compressed(wide, bits, rng)
     labels = spectral_labels(small, clusters)
-    placed = zip(points, labels.tolist(), plane(small).tolist(), strict=True)
+    placed = zip(points, labels.tolist(), map_coordinates(small).tolist(), strict=True)
     return ClustersResult(
         [
             ClusteredPoint(each.id, label, x, y, each.metadata, each.vector)

@@ -9,7 +9,10 @@ class CancelledError(Exception):
 
 
 class Executor:
-    """numba's own threading layer aborts when two threads use it at once, so we bring a pool."""
+    """The threads that one job may use, and the flag that cancels the job.
+
+    The pool is our own, because numba's threading layer aborts when two threads use it at once.
+    """
 
     def __init__(self, pool: ThreadPoolExecutor | None = None, threads: int = 1) -> None:
         self._pool = pool

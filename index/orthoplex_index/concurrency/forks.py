@@ -1,4 +1,7 @@
-"""Makes a forked child let go of what belongs to its parent, so that no call need check its pid."""
+"""Fork safety: a forked child gives up the locks and files that belong to its parent.
+
+That is done once, at the fork, so that no later call need check its process id.
+"""
 
 import os
 from typing import Protocol
@@ -7,7 +10,7 @@ from weakref import WeakSet
 
 class Inheritable(Protocol):
     def disown(self) -> None:
-        """Runs in the child, where other threads are gone and may have left their locks held."""
+        """Give up the parent's resources. Other threads are gone, and may have left locks held."""
 
 
 _inheritable: WeakSet[Inheritable] = WeakSet()

@@ -1,4 +1,4 @@
-"""A collection to an archive, and back."""
+"""Backup and restore: writing a collection as an archive, and filling a store from one."""
 
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -56,7 +56,7 @@ def _checked_document(text: bytes | None) -> bytes | None:
 
 
 def _checked(batch: Batch, space: Space) -> Batch:
-    """By the rules of an upsert: checksums prove nothing about who wrote an archive."""
+    """Check a batch as an upsert would: checksums prove nothing about who wrote an archive."""
     try:
         ids = arguments.point_ids([each.decode() for each in batch.ids])
         vectors = space.encode(space.decode(batch.vectors))
@@ -73,7 +73,7 @@ def _settings_in(header: dict[str, Any]) -> CollectionSettings:
 
 
 def read_archive(source: BinaryIO) -> tuple[CollectionSettings, Iterator[Batch]]:
-    """The archive is known to be whole only once the batches have run out."""
+    """An archive's settings and batches. It is known to be whole only once those run out."""
     header, frames = read_frames(source)
     settings = _settings_in(header)
 

@@ -1,4 +1,4 @@
-"""Copies the live rows to a new file. That is the only way that an LMDB file shrinks."""
+"""Compaction: copying the live rows to a new file, which is the only way that LMDB shrinks."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _ROWS_A_COMMIT = 16_384
 
 
 class Compaction:
-    """Follows a collection into a draft's log, so that writes need not wait for the whole copy."""
+    """A copy in progress. It catches up in steps, so that writes wait only for the last one."""
 
     def __init__(self, log: PointLog, executor: Executor) -> None:
         self.log = log
@@ -20,6 +20,7 @@ class Compaction:
         self._copied_up_to = 0
 
     def catch_up(self, points: Points) -> None:
+        """Bring the copy up to `points`: mark the rows that have died, and append the new ones."""
         copied = self.log.points.alive.rows
         if len(dead := copied[~points.alive.holds(self._sources[copied])]):
             self.log.write(None, dead)

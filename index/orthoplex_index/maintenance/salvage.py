@@ -1,4 +1,4 @@
-"""Writes what survives of a damaged collection to a backup, and accounts for the rest."""
+"""Salvage: a backup of what survives in a damaged collection, and an account of the rest."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -95,7 +95,10 @@ def _assumed_settings(
 
 
 def salvage_file(source: Path, target: Path, metric: str | None = None) -> Salvage:
-    """`source` is only read, and never by LMDB. `metric` serves if its settings are lost."""
+    """Write a backup of what survives in `source`, which is only read, and never by LMDB.
+
+    `metric` is used if the file's settings are lost.
+    """
     with source.open("rb") as opened:
         recovery = Recovery(PageFile(opened))
         for version in records(recovery, "format")[0]:

@@ -1,4 +1,7 @@
-"""The one background thread of a database. It visits collections until each has settled."""
+"""The scheduler: a database's background thread, which runs its collections' maintenance jobs.
+
+It visits each collection that it was asked to watch, until that has no more work to come.
+"""
 
 import logging
 import os
@@ -19,9 +22,8 @@ _RETRY_SECONDS = 5.0
 
 class Scheduler:
     def __init__(self) -> None:
-        self._due: dict[
-            Maintenance, tuple[str, float]
-        ] = {}  # a name for the log, and when to visit
+        # For each collection: its name, for the log, and the time of its next visit.
+        self._due: dict[Maintenance, tuple[str, float]] = {}
         self._changed = threading.Condition()
         self._stopped = False
         self._thread = threading.Thread(

@@ -1,4 +1,4 @@
-"""Checks a data folder that no process has open."""
+"""Verification: the check for damage in a data folder that no process has open."""
 
 from collections.abc import Iterator
 from contextlib import closing
@@ -18,7 +18,9 @@ from orthoplex_index.storage.store import Store, damaged
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Report:
+    """What the check of one collection found."""
+
     name: str
     count: int | None
     problem: str | None
@@ -40,29 +42,29 @@ def _checked_count(store: Store) -> int:
     return points.count
 
 
-def _verdict(name: str, files: CollectionFiles) -> Verdict:
+def _verified(name: str, files: CollectionFiles) -> Report:
     try:
         with closing(files.open()) as store:
-            return Verdict(name, _checked_count(store), None)
+            return Report(name, _checked_count(store), None)
     except (OrthoplexError, OSError) as error:
-        return Verdict(name, None, str(error))
+        return Report(name, None, str(error))
 
 
-def _salvaged(verdict: Verdict, files: CollectionFiles, into: Path, metric: str | None) -> Verdict:
+def _salvaged(report: Report, files: CollectionFiles, into: Path, metric: str | None) -> Report:
     # An earlier salvage may hold more than this one will, so it is never overwritten.
-    targets = (into / f"{verdict.name}.salvaged-{number}.backup" for number in count(1))
+    targets = (into / f"{report.name}.salvaged-{number}.backup" for number in count(1))
     try:
         into.mkdir(parents=True, exist_ok=True)
         target = next(each for each in targets if not each.exists())
-        return replace(verdict, salvage=salvage_file(files.current(), target, metric))
+        return replace(report, salvage=salvage_file(files.current(), target, metric))
     except (OrthoplexError, OSError) as error:
-        return replace(verdict, problem=f"{verdict.problem}; nothing was salvaged: {error}")
+        return replace(report, problem=f"{report.problem}; nothing was salvaged: {error}")
 
 
 def verify_folder(
     path: Path, salvage_into: Path | None = None, metric: str | None = None
-) -> Iterator[Verdict]:
-    """Every page's structure and every value's checksum, a collection at a time.
+) -> Iterator[Report]:
+    """Check every page's structure and every value's checksum, a collection at a time.
 
     With `salvage_into`, what survives of each damaged collection goes to a backup in that folder.
     """
@@ -70,7 +72,7 @@ def verify_folder(
         raise UnavailableError(f"{path} is not an Orthoplex data folder", "folder_unusable")
     with closing(DataFolder(path)) as folder:
         for name in folder.names():
-            verdict = _verdict(name, folder.files(name))
-            if verdict.problem and salvage_into is not None:
-                verdict = _salvaged(verdict, folder.files(name), salvage_into, metric)
-            yield verdict
+            report = _verified(name, folder.files(name))
+            if report.problem and salvage_into is not None:
+                report = _salvaged(report, folder.files(name), salvage_into, metric)
+            yield report

@@ -62,7 +62,7 @@ class _Entries:
 
 
 class Column:
-    """Each look-up returns the rows that hold a matching value, perhaps more than once."""
+    """The values of one field. A look-up returns the matching rows, perhaps more than once."""
 
     def __init__(self, field: str) -> None:
         self.field = field

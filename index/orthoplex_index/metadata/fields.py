@@ -1,4 +1,7 @@
-"""Evaluates filters from columns. A field is indexed when first filtered on, and kept current."""
+"""The field index, which evaluates filters from one column for each metadata field.
+
+A field gets its column when it is first filtered on, and the column is kept current from then on.
+"""
 
 import threading
 from collections.abc import Callable
@@ -16,7 +19,7 @@ ReadDocuments = Callable[[int, int], list[tuple[int, bytes]]]  # (row, JSON) in 
 
 
 class FieldIndex:
-    """Rows never change, so one index serves every snapshot: each reads its own prefix."""
+    """The columns of a collection. Rows never change, so each snapshot reads a prefix of them."""
 
     def __init__(self, read_documents: ReadDocuments) -> None:
         self._read_documents = read_documents

@@ -1,4 +1,7 @@
-"""The one writer of a store's rows: it commits a change, then makes the view that shows it."""
+"""The point log: a collection's rows as an append-only list, and the only code that writes them.
+
+Each write is committed to the store, and then shown by a new `Points` view.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,6 +27,8 @@ NO_ROWS = np.empty(0, np.int32)
 
 @dataclass(frozen=True)
 class NewRows:
+    """Rows that are about to be appended."""
+
     ids: IdList
     vectors: np.ndarray  # (n, width) float32
     documents: list[bytes | None]
@@ -49,7 +54,7 @@ class NewRows:
 
 
 class PointLog:
-    """Not thread-safe: callers hold the collection's write lock."""
+    """The writer of one store's rows. Not thread-safe: callers hold the collection's write lock."""
 
     def __init__(self, store: Store, space: Space) -> None:
         self._store = store
@@ -100,7 +105,7 @@ class PointLog:
     def write(
         self, new: NewRows | None, dead: np.ndarray = NO_ROWS, position: int | None = None
     ) -> Points:
-        """Add rows and kill distinct live ones, in one durable transaction."""
+        """Append rows, and mark distinct live ones as dead, in one durable transaction."""
         before = self.points
         added = 0 if new is None else len(new.serials)
         if before.rows + added > MAX_ROWS:
@@ -125,7 +130,10 @@ class PointLog:
         return self.points
 
     def succeed(self, other: "PointLog") -> None:
-        """Go on from its counters: a scroll's cursor may have passed any lower serial."""
+        """Take over the counters of the log that this one replaces.
+
+        Serials must not be used again, because a scroll's cursor may have passed them.
+        """
         self.next_serial = max(self.next_serial, other.next_serial)
         self.write(None, position=other.position)
 

@@ -23,8 +23,9 @@ _REMEMBERED_FILTERS = 16
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """A row never changes: a write adds rows at the end and marks others dead.
+    """A read-only view of a collection's rows.
 
+    A row never changes: a write adds rows at the end and marks others dead.
     So the arrays here are shared with later views, which see longer prefixes of them.
     Vectors lie in the store's map: use them only between the store's `enter` and `leave`.
     """

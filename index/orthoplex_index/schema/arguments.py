@@ -104,7 +104,7 @@ def failure_probability(value: Any) -> float:
 
 
 def batches(count: int, batch_size: Any, progress: bool) -> Iterator[slice]:
-    """At least one slice. A bar needs steps to show, so it brings a batch size of its own."""
+    """The slices of a large write: at least one. A progress bar brings a default batch size."""
     whole = 10_000 if progress else max(count, 1)
     size = whole if batch_size is None else positive_integer("batch_size", batch_size)
     with tqdm(total=count, unit=" points") if progress else nullcontext() as bar:
@@ -122,6 +122,8 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Include:
+    """What a result carries beside ids and distances."""
+
     metadata: bool
     vector: bool
     most_bytes: float = math.inf  # of each, in one answer; a server sets this

@@ -1,7 +1,7 @@
-"""The backup format: a stream of checksummed frames. docs/storage.md describes it.
+"""The backup format, which is a stream of checksummed frames. docs/storage.md describes it.
 
-It holds settings and points, and no path, code, offset or index: so reading one can do no more than
-an upsert can.
+An archive holds settings and points. It has no paths, code, offsets or index, so reading one can do
+no more than an upsert can.
 """
 
 import hashlib
@@ -32,6 +32,8 @@ def corrupt(problem: str) -> InvalidRequestError:
 
 @dataclass(frozen=True)
 class Batch:
+    """Some points, as one frame of an archive or one upsert in a cluster's log holds them."""
+
     ids: list[bytes]
     vectors: np.ndarray  # (n, width) float32, as stored
     documents: list[bytes | None]
@@ -58,7 +60,10 @@ class Batch:
 
 
 class Framer:
-    """A frame's digest covers all that came before, and an empty frame ends the archive."""
+    """The encoder of one archive's frames.
+
+    A frame's digest covers all that came before it, and an empty frame ends the archive.
+    """
 
     def __init__(self) -> None:
         self._running = hashlib.sha256()
@@ -81,7 +86,7 @@ def write_frames(header: dict[str, Any], frames: Iterable[bytes]) -> Iterator[by
 
 
 def _read_exactly(source: BinaryIO, size: int) -> bytes:
-    """In pieces, so that a forged length cannot claim memory that the stream does not fill."""
+    """Read in pieces, so that a forged length cannot claim memory that no data fills."""
     pieces = []
     while size:
         if not (piece := source.read(min(size, _READ_BYTES))):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError, folder_removed
-from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged, leads_to
+from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged, is_same_file
 
 FORMAT_FILE = "orthoplex-format"
 DRAFTS = "orthoplex-drafts"  # emptied whenever the folder is opened
@@ -32,6 +32,7 @@ def sync_path(path: Path) -> None:
 
 @contextmanager
 def noticing_full_disk() -> Iterator[None]:
+    """Raise `StorageFullError` in place of an `OSError` that means a full disk."""
     try:
         yield
     except OSError as error:
@@ -41,9 +42,11 @@ def noticing_full_disk() -> Iterator[None]:
 
 
 class CollectionFiles:
-    """A collection is its highest-numbered file. A new one is drafted apart and renamed in.
+    """The files of one collection, of which the highest-numbered is the current one.
 
-    Paths may come to lead into another database's folder, so each change checks that they do not.
+    A new file is written as a draft, in another folder, and then renamed into place. The data
+    folder may be replaced while it is open, so each change first checks that its path still leads
+    to the folder that we locked.
     """
 
     def __init__(self, name: str, folder: Path, owner: "DataFolder") -> None:
@@ -73,7 +76,7 @@ class CollectionFiles:
 
     @contextmanager
     def drafting(self, map_bytes: int = 0) -> Iterator[Store]:
-        """An empty store, of which no trace is left, even by a crash, until it is published."""
+        """A draft: an empty store that leaves no trace, even after a crash, unless published."""
         self._owner.check_in_place()
         folder = self._drafts / uuid.uuid4().hex
         try:
@@ -121,7 +124,7 @@ class CollectionFiles:
             path.unlink()
 
     def remove(self) -> None:
-        """Remove the collection at a stroke. Open stores go on working until they close."""
+        """Remove the collection atomically. Open stores go on working until they close."""
         self._owner.check_in_place()
         doomed = self._drafts / uuid.uuid4().hex
         with noticing_full_disk():
@@ -131,6 +134,8 @@ class CollectionFiles:
 
 
 class DataFolder:
+    """An open data folder, which this process has locked against all others."""
+
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self._collections = self.path / "collections"
@@ -169,7 +174,7 @@ class DataFolder:
                 "Stop that process, or reach the data through its server",
                 "folder_locked",
             ) from None
-        with suppress(OSError):  # the number is a courtesy, which a full disk may refuse
+        with suppress(OSError):  # the pid is only for messages, so a full disk may refuse it
             os.write(descriptor, f"{os.getpid():<19}\n".encode())
         return descriptor
 
@@ -203,8 +208,8 @@ class DataFolder:
         return CollectionFiles(name, self._collections / folder, self)
 
     def is_at(self, path: Path) -> bool:
-        """Whether `path` leads to the very folder that is locked, and not to a successor."""
-        if self._lock is None or not leads_to(os.path.join(path, _LOCK_FILE), self._lock_file):
+        """Whether `path` leads to the folder that is locked, and not to one that replaced it."""
+        if self._lock is None or not is_same_file(os.path.join(path, _LOCK_FILE), self._lock_file):
             return False
         return path is self.path or path.samefile(self.path)  # a copy may be made of hard links
 

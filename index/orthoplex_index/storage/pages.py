@@ -1,6 +1,7 @@
-"""Reads an LMDB 0.9 file without LMDB, which trusts its pages and crashes on a bad one.
+"""A reader and checker of the pages of an LMDB 0.9 file, which does not use LMDB.
 
-`lmdb.verify` does not serve: it rejects states that LMDB writes, and passes some that abort it.
+LMDB trusts its pages, and crashes on a bad one. `lmdb.verify` cannot guard against that: it rejects
+states that LMDB writes, and passes some that abort it.
 """
 
 import os
@@ -54,7 +55,7 @@ Entry = tuple[bytes, int, int]  # key, and the value's offset in the file and si
 
 
 class PageFile:
-    """Reads and does not map, so that a bad sector is an error and not a SIGBUS."""
+    """An LMDB file as pages. It is read, not mapped, so a bad sector is an error, not a SIGBUS."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._descriptor = file.fileno()
@@ -238,7 +239,7 @@ def page_number_at(page: bytes, offset: int) -> int:
 
 
 def structure_problems(path: os.PathLike[str]) -> list[str]:
-    """Empty if LMDB can safely be given the file."""
+    """The faults in a file's structure. If there are none, LMDB can safely open it."""
     with open(path, "rb") as opened:
         file = PageFile(opened)
         try:

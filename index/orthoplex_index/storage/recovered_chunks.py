@@ -1,4 +1,4 @@
-"""Recognises chunks of vectors and labels that no leaf of their table leads to."""
+"""Salvage of the chunks of vectors and labels that no surviving leaf page points to."""
 
 from collections import Counter, defaultdict
 
@@ -7,7 +7,7 @@ import numpy as np
 from orthoplex_index.storage.pages import HEADER
 from orthoplex_index.storage.recovery import Recovery, Value
 from orthoplex_index.storage.rows import ALIGNMENT, BLOCK_BYTES, block_shift
-from orthoplex_index.storage.store import CHECKSUM_BYTES, is_sealed, row_key
+from orthoplex_index.storage.store import CHECKSUM_BYTES, has_valid_checksum, row_key
 
 _EARLY_RUNS = 64  # of overflow pages, in which the first block is looked for at every width
 
@@ -44,8 +44,8 @@ def _chunk_at(
         )
     if not room - file.page_size < size + CHECKSUM_BYTES <= room:
         return None
-    sealed = memoryview(file.read(offset, size + CHECKSUM_BYTES))
-    key = next((key for key in map(row_key, firsts) if is_sealed(key, sealed)), None)
+    checksummed = memoryview(file.read(offset, size + CHECKSUM_BYTES))
+    key = next((key for key in map(row_key, firsts) if has_valid_checksum(key, checksummed)), None)
     return None if key is None else Value(key, offset, size, recovery.unclaimed[offset])
 
 
@@ -76,7 +76,7 @@ def claim_overflow(recovery: Recovery, width: int, rows: int | None) -> None:
 def inferred_width(recovery: Recovery) -> int | None:
     """For a file without settings: the size of a chunk's vectors, over the count of its labels."""
     sizes, counts = defaultdict(set), defaultdict(set)
-    for value in (*recovery.tables["vectors"], *recovery.tables["labels"], *recovery.strays):
+    for value in (*recovery.tables["vectors"], *recovery.tables["labels"], *recovery.orphans):
         if _is_aligned(recovery, value.offset):
             sizes[value.key].add(value.size - len(ALIGNMENT))
         elif count := label_count(recovery.read(value)):

@@ -1,4 +1,4 @@
-"""Makes rows of the values that were recovered from a damaged file."""
+"""The last step of recovery: the values found in a damaged file, put together as rows."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -36,16 +36,18 @@ def _is_document(text: bytes) -> bool:
 
 
 class RecoveredRows:
+    """The ids, vectors, metadata and deletions that survive in a damaged file, by row."""
+
     def __init__(self, recovery: Recovery, width: int) -> None:
         self._recovery, self._row_bytes = recovery, 4 * width
         states, self.is_count_known = records(recovery, "rows")
         self.count: int = max((state["rows"] for state in states), default=0)
         for table in ("vectors", "labels", "documents", "deleted"):
-            kept = [each for each in recovery.tables[table] if self._suits(table, each)]
+            kept = [each for each in recovery.tables[table] if self._fits_table(table, each)]
             if len(kept) < len(recovery.tables[table]):
                 recovery.distrust(table, kept)
         bitmaps = list(recovery.tables["deleted"])  # those in the tree
-        for value in recovery.strays:
+        for value in recovery.orphans:
             if its_table := self._table_of(value):
                 recovery.tables[its_table].append(value)
         claim_overflow(recovery, width, self.count if self.is_count_known else None)
@@ -83,7 +85,7 @@ class RecoveredRows:
         is_known = self._has_all_documents or row in self.documents
         return not is_known and self._recovery.is_in_gap("documents", row)
 
-    def _suits(self, table: str, value: Value) -> bool:
+    def _fits_table(self, table: str, value: Value) -> bool:
         read = self._recovery.read
         if table == "vectors":
             is_aligned = read(value._replace(size=len(ALIGNMENT))) == ALIGNMENT
@@ -93,13 +95,13 @@ class RecoveredRows:
         return _is_document(read(value)) if table == "documents" else label_count(read(value)) > 0
 
     def _table_of(self, value: Value) -> str | None:
-        """By its shape, as a leaf does not say which table it is of."""
-        if self._suits("vectors", value):
+        """The table that a value's shape suggests, as a leaf does not name its table."""
+        if self._fits_table("vectors", value):
             is_past_bitmaps = self.is_count_known and value.number * _BITMAP_ROWS > self.count
-            return "vectors" if is_past_bitmaps or not self._suits("deleted", value) else None
-        if self._suits("documents", value):
+            return "vectors" if is_past_bitmaps or not self._fits_table("deleted", value) else None
+        if self._fits_table("documents", value):
             return "documents" if self._recovery.is_in_gap("documents", value.number) else None
-        return next((each for each in ("labels", "deleted") if self._suits(each, value)), None)
+        return next((each for each in ("labels", "deleted") if self._fits_table(each, value)), None)
 
     def _vectors_in(self, value: Value) -> list[tuple[int, int]]:
         offsets = range(value.offset + len(ALIGNMENT), value.offset + value.size, self._row_bytes)

@@ -1,4 +1,8 @@
-"""Finds the values of a damaged file whose checksums hold, and tells which are surely current."""
+"""The first step of recovery: finding the values of a damaged file whose checksums hold.
+
+Each is marked as surely current or not. `recovered_chunks` and `recovered_rows` take the next
+steps, and `maintenance/salvage.py` writes the result.
+"""
 
 from bisect import bisect_right
 from collections import defaultdict
@@ -10,7 +14,7 @@ import numpy as np
 
 from orthoplex_index.storage import pages
 from orthoplex_index.storage.pages import Entry, Node, PageError, PageFile, Tree, Walk
-from orthoplex_index.storage.store import CHECKSUM_BYTES, is_sealed
+from orthoplex_index.storage.store import CHECKSUM_BYTES, has_valid_checksum
 
 _NO_KEY = 2**64
 _RECORDS = (b"format", b"settings", b"rows")
@@ -28,13 +32,13 @@ class Value(NamedTuple):
 
 
 class Recovery:
-    """Follows the trees as far as they go. Then it searches every other page."""
+    """The values found in one file: through its trees as far as they go, then in other pages."""
 
     def __init__(self, file: PageFile) -> None:
         self.file = file
         self.tables: dict[str, list[Value]] = defaultdict(list)
         self.failed: dict[str, set[int]] = defaultdict(set)  # keys whose values are damaged
-        self.strays: list[Value] = []  # from leaves that no tree leads to, so of no known table
+        self.orphans: list[Value] = []  # from leaves that no tree leads to, so of no known table
         self.unclaimed: dict[int, bool] = {}  # overflow runs without a leaf: offset, and if current
         self._gaps: dict[str, list[tuple[int, int]]] = {}  # ranges of keys that were not read
         self._entry_counts: dict[str, int] = {}
@@ -50,7 +54,7 @@ class Recovery:
     def _checked(self, key: bytes, offset: int, size: int, is_current: bool) -> Value | None:
         """`size` includes the checksum."""
         fits = offset + size <= self.file.page_count * self.file.page_size
-        if fits and is_sealed(key, self.file.read(offset, size)):
+        if fits and has_valid_checksum(key, self.file.read(offset, size)):
             return Value(key, offset, size - CHECKSUM_BYTES, is_current)
         return None
 
@@ -61,7 +65,7 @@ class Recovery:
         return before > 0 and key < gaps[before - 1][1]
 
     def distrust(self, table: str, kept: list[Value]) -> None:
-        """Its tree is well formed, yet leads to a page that is not its own."""
+        """Mark a table as unreliable: its tree is well formed, yet leads to a page not its own."""
         self.tables[table] = [each._replace(is_current=False) for each in kept]
         self._gaps.pop(table, None)
 
@@ -114,7 +118,7 @@ class Recovery:
             for key, kind, size, at in nodes:
                 first = pages.page_number_at(page, at) * file.page_size + pages.HEADER.size
                 self._keep((key, start + at if kind == pages.INLINE else first, size))
-        for value in (*self.strays, *self.tables["vectors"], *self.tables["labels"]):
+        for value in (*self.orphans, *self.tables["vectors"], *self.tables["labels"]):
             self.unclaimed.pop(value.offset, None)
 
     def _is_in_use(self, offset: int) -> bool:
@@ -131,7 +135,7 @@ class Recovery:
         if key in _RECORDS and (value := self._checked(*entry, is_current=False)):
             self.tables["records"].append(value)
         elif value := self._checked(*entry, self._is_in_use(offset)):
-            self.strays.append(value)
+            self.orphans.append(value)
 
 
 def _possible_nodes(page: bytes) -> Iterator[Node]:

@@ -1,4 +1,8 @@
-"""How rows lie in LMDB. docs/storage.md describes the format."""
+"""The layout of rows in LMDB: their vectors, ids, metadata and deletions.
+
+Vectors are kept in blocks of a fixed number of rows, and written in chunks of at most a block.
+docs/storage.md describes the format.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +20,7 @@ ALIGNMENT = bytes(48)
 
 
 def block_shift(width: int) -> int:
-    """log2 of the rows in a block, which so holds from BLOCK_BYTES to twice that."""
+    """log2 of the rows in a block, chosen so that it holds from BLOCK_BYTES to twice that."""
     return (-(-BLOCK_BYTES // (4 * width)) - 1).bit_length()
 
 

@@ -1,4 +1,4 @@
-"""One LMDB environment: transactions, checksummed values, and a close that waits for readers."""
+"""The store: one collection's LMDB environment, with a checksum on every value."""
 
 import ctypes
 import errno
@@ -40,7 +40,7 @@ def damaged(problem: str) -> UnavailableError:
     return UnavailableError(problem, "collection_damaged")
 
 
-def leads_to(path: str | Path, file: os.stat_result) -> bool:
+def is_same_file(path: str | Path, file: os.stat_result) -> bool:
     try:
         return os.path.samestat(os.stat(path), file)
     except OSError:
@@ -51,38 +51,38 @@ def row_key(row: int) -> bytes:
     return row.to_bytes(8, "big")
 
 
-def _sealed(key: bytes, *parts: Buffer) -> bytes:
+def _with_checksum(key: bytes, *parts: Buffer) -> bytes:
     value = b"".join(parts)
     return value + xxh3_64_digest(value, int.from_bytes(key[-8:], "big"))
 
 
-def is_sealed(key: Buffer, sealed: Buffer) -> bool:
-    checksum = xxh3_64_digest(sealed[:-CHECKSUM_BYTES], int.from_bytes(key[-8:], "big"))
-    return checksum == sealed[-CHECKSUM_BYTES:]
+def has_valid_checksum(key: Buffer, checksummed: Buffer) -> bool:
+    checksum = xxh3_64_digest(checksummed[:-CHECKSUM_BYTES], int.from_bytes(key[-8:], "big"))
+    return checksum == checksummed[-CHECKSUM_BYTES:]
 
 
-def _opened(key: Buffer, sealed: memoryview) -> memoryview:
-    if not is_sealed(key, sealed):
+def _checked_value(key: Buffer, checksummed: memoryview) -> memoryview:
+    if not has_valid_checksum(key, checksummed):
         raise damaged(f"the value under key {bytes(key).hex()} fails its checksum")
-    return sealed[:-CHECKSUM_BYTES]
+    return checksummed[:-CHECKSUM_BYTES]
 
 
 class Transaction:
-    """Values are views of the map, and die with the transaction."""
+    """An LMDB transaction. Its values are views of the map, valid only until it ends."""
 
     def __init__(self, raw: Any, tables: dict[str, Any]) -> None:
         self._raw = raw
         self._tables = tables
 
     def get(self, table: str, key: bytes) -> memoryview | None:
-        sealed = self._raw.get(key, db=self._tables[table])
-        return None if sealed is None else _opened(key, sealed)
+        checksummed = self._raw.get(key, db=self._tables[table])
+        return None if checksummed is None else _checked_value(key, checksummed)
 
     def items(self, table: str, start: bytes = b"") -> Iterator[tuple[bytes, memoryview]]:
         cursor = self._raw.cursor(self._tables[table])
         if cursor.set_range(start):
-            for key, sealed in cursor:
-                yield bytes(key), _opened(key, sealed)
+            for key, checksummed in cursor:
+                yield bytes(key), _checked_value(key, checksummed)
 
     def keys(self, table: str, start: bytes = b"") -> list[bytes]:
         cursor = self._raw.cursor(self._tables[table])
@@ -92,12 +92,12 @@ class Transaction:
         return not self._raw.stat(self._tables[table])["entries"]
 
     def put(self, table: str, key: bytes, *parts: Buffer) -> None:
-        self._raw.put(key, _sealed(key, *parts), db=self._tables[table])
+        self._raw.put(key, _with_checksum(key, *parts), db=self._tables[table])
 
     def append(self, table: str, items: Iterable[tuple[bytes, bytes]]) -> None:
         """Add items whose keys rise, and follow every key in the table."""
-        sealed = ((key, _sealed(key, value)) for key, value in items)
-        given, added = self._raw.cursor(self._tables[table]).putmulti(sealed, append=True)
+        checksummed = ((key, _with_checksum(key, value)) for key, value in items)
+        given, added = self._raw.cursor(self._tables[table]).putmulti(checksummed, append=True)
         if given != added:
             raise damaged(f"the {table} table holds rows beyond the last one")
 
@@ -113,6 +113,13 @@ class Transaction:
 
 
 class Store:
+    """An open LMDB file.
+
+    A reader that uses the map outside a transaction stays between `enter` and `leave`, and `close`
+    waits for it. A long job, such as a backup, stays between `hold` and `release`, so that a
+    compaction's `retire` does not close the file under it.
+    """
+
     def __init__(self, name: str, path: Path, create: bool = False, map_bytes: int = 0) -> None:
         self.path = path
         self._name = name
@@ -121,7 +128,7 @@ class Store:
         self._calls: list[None] = []  # into LMDB, in progress
         self._closed = self._is_inherited = False
         self._holders, self._retired, self._holding_lock = 0, False, threading.Lock()
-        for inherited in [each for each in _inherited if leads_to(path, each._file)]:
+        for inherited in [each for each in _inherited if is_same_file(path, each._file)]:
             inherited._close_inherited()
         with self._using_lmdb():
             if not create and (problems := structure_problems(path)):
@@ -153,7 +160,7 @@ class Store:
 
     @contextmanager
     def _using_lmdb(self) -> Iterator[None]:
-        """Translates LMDB's errors, and puts the collection's name to any report of damage."""
+        """Translate LMDB's errors, and add the collection's name to any report of damage."""
         if self._is_inherited:
             raise forked()
         self._calls.append(None)
@@ -176,7 +183,7 @@ class Store:
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
-        """All or nothing, and synced to disk when the block ends."""
+        """A write transaction: all or nothing, and synced to disk when the block ends."""
         with (
             self._write_lock,
             self._using_lmdb(),
@@ -191,7 +198,7 @@ class Store:
 
     @property
     def used_bytes(self) -> int:
-        """Without the free pages."""
+        """The size of the file without its free pages."""
         with self._using_lmdb(), self._env.begin() as raw:
             stats = [raw.stat(table) for table in self._tables.values()]
         kinds = ("branch_pages", "leaf_pages", "overflow_pages")
@@ -202,7 +209,7 @@ class Store:
             self._env.copy(os.fspath(target), compact=True)
 
     def is_in_place(self) -> bool:
-        return leads_to(self.path, self._file)
+        return is_same_file(self.path, self._file)
 
     def enter(self) -> bool:
         """Keep the map in place until `leave`. False if the store is closing."""
@@ -227,6 +234,7 @@ class Store:
             self.retire()
 
     def retire(self) -> None:
+        """Close a store that a newer file has replaced, as soon as nobody holds it."""
         with self._holding_lock:
             self._retired = True
             if not self._holders:
@@ -251,7 +259,10 @@ class Store:
             _inherited.append(self)
 
     def _close_inherited(self) -> None:
-        """LMDB opens a file once in a process. We hold the folder now, so the parent is done."""
+        """Close the parent's handle, as LMDB opens a file only once in a process.
+
+        This process has locked the folder by now, so the parent has finished with the file.
+        """
         if self._calls:
             raise UnavailableError(
                 f"the collection {self._name!r} was in use when this process was forked, and "
@@ -295,7 +306,7 @@ def _open_environment(path: Path, create: bool, map_bytes: int) -> Any:
 
 
 def _reserve_lock_file(path: Path) -> None:
-    """LMDB maps this file, and on a full disk the first write to a hole in it is a SIGBUS."""
+    """Allocate the lock file, which LMDB maps: on a full disk, writing a hole is a SIGBUS."""
     size = 64 * (_MAX_READERS + 2)
     # Where a file system cannot allocate, glibc reads and writes in place: so no O_APPEND.
     descriptor = os.open(f"{path}-lock", os.O_RDWR | os.O_CREAT, 0o644)
