@@ -17,7 +17,7 @@ _BACKGROUND = 0.02  # of a point's similarity, spread over all points, so no out
 def compressed(
     vectors: np.ndarray, bits: int | None, rng: np.random.Generator, k: int = DIMENSIONS
 ) -> np.ndarray:
-    """The centred vectors, (n, k), as their codes and lengths give them. None is full precision."""
+    """The vectors centred, projected to (n, k) and quantized; not quantized if `bits` is None."""
     centred = vectors - vectors.mean(axis=0)
     lengths = np.linalg.norm(centred, axis=1, keepdims=True)
     projected = FastJL(vectors.shape[1], k, rng)(centred / np.maximum(lengths, 1e-300)).astype(
