@@ -3,7 +3,7 @@
 import logging
 
 from nats import errors
-from nats.aio.client import Client
+from nats.aio.client import DEFAULT_FLUSH_TIMEOUT, Client
 
 logger = logging.getLogger("orthoplex")
 
@@ -16,6 +16,11 @@ def cause(error: BaseException) -> str:
 
 class Connection(Client):
     """nats-py has no option for any of this, so its own steps are overridden."""
+
+    async def flush(self, timeout: int = DEFAULT_FLUSH_TIMEOUT) -> None:
+        """nats-py sends its PING ahead of what it has buffered, so only a second one follows it."""
+        for _ in range(2):
+            await super().flush(timeout)
 
     async def _process_err(self, err_msg: str) -> None:
         """nats-py would close for good on most of the server's `-ERR` messages."""

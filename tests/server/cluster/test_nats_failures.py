@@ -68,6 +68,19 @@ def test_replies_far_beyond_max_pending_arrive(cluster, client):
     client.delete_collection("large")
 
 
+async def test_a_flush_ends_with_a_ping_that_follows_the_subscriptions(cluster):
+    def write(data):
+        unsent.append(b"".join(broker.nats._pending))
+        really_write(data)
+
+    async with connected(cluster) as broker:
+        unsent, really_write = [], broker.nats._transport.write
+        broker.nats._transport.write = write
+        await broker.nats.subscribe("flushed")
+        await broker.nats.flush()
+        assert b"flushed" not in unsent[-1]
+
+
 async def test_a_large_reply_is_sent_only_when_fetched_and_dropped_with_its_router(cluster):
     async def answer(body):
         return bytes(20 << 20)

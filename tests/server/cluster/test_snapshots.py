@@ -9,6 +9,7 @@ import numpy as np
 import orjson
 
 from orthoplex_client import Client
+from orthoplex_server.cluster.connection import Connection
 from tests.support.clusters import SmallCluster
 from tests.support.servers import wait_until
 
@@ -16,7 +17,8 @@ NODE = "node-0-0"
 
 
 async def signal_during_upload(cluster, stop):
-    async with await nats.connect(cluster.nats_url) as connection:
+    async with Connection() as connection:
+        await connection.connect(cluster.nats_url)
         chunks = await connection.subscribe("$O.orthoplex-snapshots.C.*", max_msgs=3)
         await connection.flush()
         cluster.start(NODE)
