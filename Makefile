@@ -3,15 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: serve test lint bench load test-container power-cuts kills soak
+.PHONY: serve test test-long lint bench load test-container power-cuts kills soak
 .DELETE_ON_ERROR:
 
 serve: $(VENV)/.has-base
 	$(BIN)/orthoplex serve $(ARGS)
 
 test: $(VENV)/.has-dev
+	$(BIN)/python -m compileall -q index server client
 	$(BIN)/python -c 'from orthoplex_index.warm_up import warm_up; warm_up()'
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
+
+test-long:
+	LONG_TESTS=1 $(MAKE) test
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -1,8 +1,10 @@
+import os
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from orthoplex_index import Database
 from orthoplex_index.tuning import fit
@@ -16,6 +18,42 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Each group runs in one worker, so its fixtures are set up once. The longest start first, and any
+# other file is a group of its own.
+GROUPS = (
+    ("tests/index/tuning/test_calibration.py",),
+    ("tests/release/program/",),
+    ("tests/index/search/test_guarantee.py",),
+    ("tests/api/", "tests/server/cluster/test_intents.py"),
+    ("tests/server/cluster/test_failover.py",),
+    ("tests/server/api/test_limits.py",),
+    ("tests/index/search/test_recall.py",),
+    ("tests/server/standalone/",),
+    ("tests/index/test_complaints.py",),
+    ("tests/server/cluster/test_setup.py",),
+    ("tests/server/console/",),
+    ("tests/docs/",),
+)
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would start the groups with most tests first
+    # BLAS's threads spin while they wait, which starves the other worker and the servers.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    threadpool_limits(1)
+
+
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the marks
+def pytest_collection_modifyitems(items):
+    def rank(item):
+        ranks = (n for n, paths in enumerate(GROUPS) if item.nodeid.startswith(paths))
+        return next(ranks, len(GROUPS))
+
+    items.sort(key=rank)
+    for item in items:
+        paths = GROUPS[rank(item)] if rank(item) < len(GROUPS) else item.nodeid.split("::")
+        item.add_marker(pytest.mark.xdist_group(paths[0]))
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,6 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 from orthoplex_index import Database
 from tests.support import reference, strategies
+from tests.support.sizes import size
 
 DIM = 700  # wide, so that a block holds only 128 rows and writes often cross one
 ids = st.integers(0, 400).map(str)
@@ -106,4 +107,4 @@ class CollectionMachine(RuleBasedStateMachine):
 
 
 TestCollection = CollectionMachine.TestCase
-TestCollection.settings = settings(max_examples=25, stateful_step_count=16)
+TestCollection.settings = settings(max_examples=size(12, 50), stateful_step_count=16)

@@ -5,10 +5,10 @@ import json
 
 import nats
 
-from orthoplex_server.cluster.dev import DevCluster
+from tests.support.servers import ForkedCluster
 
 
-class SmallCluster(DevCluster):
+class SmallCluster(ForkedCluster):
     def __init__(self, folder, *node_flags, shards=1, **nats_settings):
         super().__init__(folder, 0, shards, 1, node_flags)
         del self.commands["nats-1"], self.commands["nats-2"]

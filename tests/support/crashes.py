@@ -5,8 +5,6 @@ python -m tests.support.crashes [KILLS] [SEED]
 
 import io
 import json
-import multiprocessing
-import os
 import random
 import sys
 import tempfile
@@ -17,20 +15,12 @@ from pathlib import Path
 
 from orthoplex_client import Client, TransportError
 from tests.durability import model
+from tests.support.forks import Fork
 from tests.support.servers import wait_until
 
 DIM, IDS = 24, 2800
 TAIL = range(IDS, IDS + 260)  # enough new rows for a segment of tables, and too few for a new fit
 MOMENTS = ("write", "table", "fit", "compact", "restore")
-
-
-def _run_cli(log, *arguments):
-    from orthoplex_server.cli import main
-
-    for stream in (1, 2):
-        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), stream)
-    sys.argv = ["orthoplex", *map(str, arguments)]
-    main()
 
 
 def vector_of(id, version):
@@ -48,9 +38,6 @@ class Harness:
         self.saved = None  # an archive, and the model at that time
         self.doing = None
         self.longest_pause = dict.fromkeys(MOMENTS, 0.01)  # from a moment's start to the kill
-        # Servers are forked from a process that has loaded the kernels, which saves seconds a kill.
-        self.processes = multiprocessing.get_context("forkserver")
-        self.processes.set_forkserver_preload(["tests.support.preloaded"])
 
     def follow_log(self):
         """Returns the job that the server is running, if any."""
@@ -66,15 +53,14 @@ class Harness:
         self.log_path.write_text("")
         self.log.seek(0)
         self.unfinished_line, self.url, self.job = "", None, None
-        arguments = (self.log_path, *arguments, "--data", self.folder / "data")
-        self.process = self.processes.Process(target=_run_cli, args=arguments)
-        self.process.start()
+        arguments = (*arguments, "--data", self.folder / "data")
+        self.process = Fork(arguments, self.log_path, self.log_path)
 
     def start(self):
         self.launch("serve", "--port", 0, "--log-level", "debug")
 
         def url():
-            assert self.process.is_alive(), self.log_path.read_text()
+            assert self.process.poll() is None, self.log_path.read_text()
             self.follow_log()
             return self.url
 
@@ -142,7 +128,7 @@ class Harness:
 
     def idle(self):
         """Leaves the server to its maintenance for a second, unless it is killed first."""
-        self.process.join(1)
+        self.process.ends_within(1)
 
     def kill_during(self, moment):
         """Returns what the server was really doing."""
@@ -165,7 +151,7 @@ class Harness:
             pass
         finally:
             killer.join()
-            self.process.join()
+            self.process.wait()
             self.client.close()
         self.doing = None
         interrupted = [each for each in (doing[0], self.follow_log()) if each]
@@ -176,7 +162,7 @@ class Harness:
 
     def stop(self):
         self.process.kill()
-        self.process.join()
+        self.process.wait()
 
 
 def run(folder, kills, seed):
@@ -193,8 +179,7 @@ def run(folder, kills, seed):
         finally:
             harness.stop()
         harness.launch("verify")
-        harness.process.join()
-        assert harness.process.exitcode == 0, harness.log.read()
+        assert harness.process.wait() == 0, harness.log.read()
     return interrupted
 
 
@@ -204,6 +189,4 @@ def main(kills=1000, seed=0):
 
 
 if __name__ == "__main__":
-    from tests.support import crashes  # by its own name, so that children can import it
-
-    crashes.main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:]))

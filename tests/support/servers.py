@@ -4,15 +4,18 @@ import os
 import re
 import signal
 import subprocess
-import sys
+import tempfile
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import httpx
 
 from orthoplex_server.cluster.dev import DevCluster
+from tests.support.forks import ORTHOPLEX, Fork
 
 START_SECONDS = 240  # enough to compile every kernel
+MAY_FORK = "PYTEST_VERSION" in os.environ  # benchmarks measure servers as users start them
 
 
 def wait_until(condition, seconds=60.0, what="the condition"):
@@ -32,12 +35,18 @@ def clean_environment(**extra):
     return kept | extra
 
 
-def run_cli(*arguments, env=None, **options):
-    command = [sys.executable, "-m", "orthoplex_server", *map(str, arguments)]
-    environment = clean_environment(**(env or {}))
-    return subprocess.run(
-        command, capture_output=True, text=True, env=environment, timeout=START_SECONDS, **options
-    )
+def run_cli(*arguments, env=None, cwd=".", input=""):
+    with tempfile.TemporaryDirectory() as folder:
+        stdout, stderr, stdin = (Path(folder, name) for name in ("out", "errors", "in"))
+        stdin.write_text(input)
+        process = Fork(arguments, stdout, stderr, stdin, clean_environment(**(env or {})), cwd)
+        try:
+            status = process.wait(START_SECONDS)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(
+            arguments, status, stdout.read_text(), stderr.read_text()
+        )
 
 
 def make_certificate(folder):
@@ -50,25 +59,21 @@ def make_certificate(folder):
 
 
 class Server:
+    """In a test it is a fork, unless it has a command or options for `Popen`."""
+
     def __init__(self, folder, *flags, env=None, command=None, ready=True, **options):
         self.data = folder / "data"
         self.log_path = folder / f"server-{time.monotonic_ns()}.log"
-        command = command or [
-            sys.executable,
-            "-m",
-            "orthoplex_server",
-            "serve",
-            "--data",
-            self.data,
-        ]
-        with self.log_path.open("w") as log:
-            self.process = subprocess.Popen(
-                [*map(str, command), "--port", "0", *map(str, flags)],
-                stdout=log,
-                stderr=log,
-                env=clean_environment(**(env or {})),
-                **options,
-            )
+        serve, flags = ["serve", "--data", self.data], ["--port", 0, *flags]
+        env = clean_environment(**(env or {}))
+        if command or options or not MAY_FORK:
+            whole = map(str, [*(command or [*ORTHOPLEX, *serve]), *flags])
+            with self.log_path.open("w") as log:
+                self.process = subprocess.Popen(
+                    [*whole], stdout=log, stderr=log, env=env, **options
+                )
+        else:
+            self.process = Fork([*serve, *flags], self.log_path, self.log_path, env=env)
         try:
             self.url = wait_until(self._announced_url, START_SECONDS, "the server's address")
             if ready:
@@ -108,10 +113,22 @@ class Server:
         self.stop()
 
 
+class ForkedCluster(DevCluster):
+    """In a test, its nodes and routers are forks."""
+
+    def start(self, *names):
+        for name in names or self.commands:
+            if MAY_FORK and name in self.urls:
+                log = self.folder / f"{name}.log"
+                self.processes[name] = Fork(self.commands[name][len(ORTHOPLEX) :], log, log)
+            else:
+                super().start(name)
+
+
 @contextmanager
 def running_cluster(folder, *node_flags):
     """Two shards of two replicas, three NATS servers and a router."""
-    cluster = DevCluster(folder, 0, 2, 2, node_flags)
+    cluster = ForkedCluster(folder, 0, 2, 2, node_flags)
     try:
         cluster.start()
         cluster.wait_until_ready()

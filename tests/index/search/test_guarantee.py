@@ -9,8 +9,9 @@ from orthoplex_index.hashing.families import FAMILIES
 from orthoplex_index.search import costs
 from orthoplex_index.search.guarantee import widest_angle
 from tests.support.reference import distances, unit
+from tests.support.sizes import size
 
-COUNT, DIM, QUERIES, SEEDS = 2500, 32, 150, 6
+COUNT, DIM, QUERIES, SEEDS = 2500, 32, 150, size(3, 6)
 DELTAS = (0.1, 0.01)
 SPECTRUM = np.geomspace(1, 0.25, DIM)
 
@@ -125,7 +126,13 @@ def test_a_reduction_that_drops_axes_is_counted(tmp_path):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family(tmp_path, family):
     check_misses(
-        tmp_path, "euclidean", displaced("uniform"), seeds=3, family=family, spill=1, tables=8
+        tmp_path,
+        "euclidean",
+        displaced("uniform"),
+        seeds=size(2, 3),
+        family=family,
+        spill=1,
+        tables=8,
     )
 
 
@@ -137,7 +144,7 @@ def test_hamming(tmp_path, family, dim):
         return points, points[:QUERIES] ^ (np.arange(dim) < dim // 6)  # always the same bits
 
     index = {"family": family, "spill": 1, "tables": 8}
-    check_misses(tmp_path, "hamming", make, seeds=3, **index)
+    check_misses(tmp_path, "hamming", make, seeds=size(2, 3), **index)
 
 
 @pytest.mark.parametrize("changed", [1, DIM])

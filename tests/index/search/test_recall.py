@@ -1,12 +1,17 @@
 """Seeded recall through the tables, against exact search."""
 
+from itertools import cycle, product
+
 import numpy as np
 import pytest
 
 from orthoplex_index.hashing.families import FAMILIES
 from tests.support import reference
+from tests.support.sizes import size
 
 COUNT, QUERIES = 12_000, 400
+METRICS = ("cosine", "euclidean", "dot")
+PAIRS = size(list(zip(FAMILIES, cycle(METRICS))), list(product(FAMILIES, METRICS)))
 
 
 def loaded(database, vectors, metric, metadata=None, **index):
@@ -23,8 +28,7 @@ def check(docs, queries, truth, at_most=0.4):
     assert np.mean([each.stats.candidates for each in found.results]) < at_most * COUNT
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("metric", ["cosine", "euclidean", "dot"])
+@pytest.mark.parametrize(("family", "metric"), PAIRS)
 def test_each_family_and_metric(database, family, metric):
     vectors, _ = reference.embeddings(COUNT + QUERIES, 48)
     docs, truth = loaded(database, vectors, metric, family=family)

@@ -6,6 +6,7 @@ from orthoplex_index import Database, UnavailableError
 from orthoplex_index.storage.store import Store
 from tests.fixtures.make_format_1 import METRICS, vectors_of
 from tests.release.test_stored_data import check_format_1, unpack
+from tests.support.sizes import size
 
 
 @pytest.fixture
@@ -41,10 +42,11 @@ def test_damage_anywhere_is_reported_or_harmless(folder, rng):
     file = folder / "collections/+cosine/1.mdb"
     whole, outcomes = file.read_bytes(), set()
     damages = [
-        whole[:size]
-        for size in (0, 100, 4096, 8192, len(whole) // 2, len(whole) - 4096, len(whole) - 1)
+        whole[:end]
+        for end in (0, 100, 4096, 8192, len(whole) // 2, len(whole) - 4096, len(whole) - 1)
     ]
-    for at in [*range(0, len(whole), 4096 * 2), *rng.integers(8192, len(whole), 60)]:
+    pages = range(0, len(whole), 4096 * size(7, 2))
+    for at in [*pages, *rng.integers(8192, len(whole), size(20, 60))]:
         damages.append(whole[:at] + rng.bytes(64) + whole[at + 64 :])
     for damage in damages:
         file.write_bytes(damage)

@@ -36,12 +36,19 @@ def site(tmp_path_factory):
         yield server.url, docs, vectors
 
 
-@pytest.fixture
-def page(site):
-    """Unlocked. It fails the test on any script error, policy violation or outside request."""
+@pytest.fixture(scope="module")
+def browser():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
-        page, faults = browser.new_page(), []
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def page(site, browser):
+    """Unlocked. It fails the test on any script error, policy violation or outside request."""
+    with browser.new_context() as context:
+        page, faults = context.new_page(), []
         page.on("pageerror", faults.append)
         page.on("console", lambda message: "Policy" in message.text and faults.append(message.text))
         page.on(
@@ -53,7 +60,6 @@ def page(site):
             page.get_by_role("button", name="Unlock").click()
         expect(page.locator("#summary")).to_contain_text("4,000")
         yield page
-        browser.close()
     assert not faults
 
 

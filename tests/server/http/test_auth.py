@@ -5,7 +5,7 @@ import httpx
 import pytest
 
 from orthoplex_client import AuthenticationError, Client, PermissionDeniedError, TransportError
-from tests.support.servers import Server, make_certificate, run_cli
+from tests.support.servers import Server, make_certificate, run_cli, wait_until
 
 FULL, READ = "full-secret", "read-secret"
 C = "/v1/collections/docs"
@@ -68,6 +68,7 @@ def test_the_client_with_each_key_and_no_key_in_the_log(locked):
     with pytest.raises(AuthenticationError):
         Client(locked.url, "wrong-secret").list_collections()
     httpx.get(f"{locked.url}/v1/collections/a%0Aforged", timeout=60)
+    wait_until(lambda: "forged" in locked.log)  # a request is logged after its reply
     events = [json.loads(line) for line in locked.log.splitlines()]
     assert "secret" not in locked.log
     assert {

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from tests.support.servers import wait_until
+
 C = "/v1/collections/docs"
 JSON = {"content-type": "application/json"}
 GZIP = JSON | {"content-encoding": "gzip"}
@@ -109,7 +111,8 @@ def test_a_body_that_is_cut_off_is_not_acted_on(http, line, padding, chunked, of
         count(http)
         wire.shutdown(socket.SHUT_WR)
         assert replies.read() == b""
-    assert refusals() != before and count(http) == 5
+    wait_until(lambda: refusals() != before)  # counted only after the connection has closed
+    assert count(http) == 5
 
 
 @pytest.mark.parametrize(

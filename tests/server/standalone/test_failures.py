@@ -13,10 +13,11 @@ from orthoplex_client import Client, StorageFullError, UnavailableError
 from orthoplex_index import Database
 from tests.support import crashes
 from tests.support.servers import Server, run_cli, wait_until
+from tests.support.sizes import size
 
 
 def test_nothing_acknowledged_is_lost_to_sigkill(tmp_path):
-    interrupted = crashes.run(tmp_path, kills=10, seed=0)
+    interrupted = crashes.run(tmp_path, kills=size(5, 20), seed=0)
     assert len(set(interrupted) - {"idle"}) >= 3
 
 
@@ -91,20 +92,22 @@ def test_sigterm_lets_a_request_in_progress_finish(tmp_path):
         assert db.collection("docs").count() == 1
 
 
-def test_a_thousand_small_collections(tmp_path):
+def test_more_small_collections_than_the_usual_limit_on_files_allows(tmp_path):
+    count = size(360, 1000)  # each holds three files open
+
     def usual_limit():
         resource.setrlimit(
             resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
         )
 
     with Server(tmp_path, preexec_fn=usual_limit) as server, Client(server.url) as client:
-        for number in range(1000):
+        for number in range(count):
             client.create_collection(f"c{number}", 4).upsert([number], [np.arange(4) + number])
     with Server(tmp_path, preexec_fn=usual_limit) as server, Client(server.url) as client:
         described = client.list_collections()
-        assert [each.count for each in described] == [1] * 1000
-        assert sum(each.disk_bytes for each in described) < 100e6
-        assert client.collection("c777").query([1, 1, 1, 1]).hits[0].id == "777"
+        assert [each.count for each in described] == [1] * count
+        assert sum(each.disk_bytes for each in described) < 100e3 * count
+        assert client.collection("c333").query([1, 1, 1, 1]).hits[0].id == "333"
         metrics = f"{server.url}/metrics"
-        wait_until(lambda: 'collection="c999"' in httpx.get(metrics, timeout=60).text)
+        wait_until(lambda: f'collection="c{count - 1}"' in httpx.get(metrics, timeout=60).text)
     shutil.rmtree(server.data)
