@@ -7,16 +7,16 @@ import numba
 import numpy as np
 
 from orthoplex_index import Collection
-from orthoplex_index.points.log import NO_ROWS
 from orthoplex_index.search.knn import kernel
-from orthoplex_index.search.knn.estimation import Query, estimate_rows, quantize_query
-from orthoplex_index.search.knn.inputs import Batch
+from orthoplex_index.search.knn.estimation import Query, quantize_query
+from orthoplex_index.search.knn.inputs import NO_HIDDEN_ROWS, Batch
 from orthoplex_index.search.knn.planner import Request
 from orthoplex_index.search.knn.rerank import choose_finalists, rank_exactly, shortlist
 from orthoplex_index.search.knn.runner import Neighbours
+from orthoplex_index.search.knn.walk import advance, not_started
 from orthoplex_index.search.scratch import BLOCK, scratch_for
 
-STAGES = ("project", "hash and probe", "gather", "estimate", "shortlist", "rank")
+STAGES = ("project", "probe", "follow links", "shortlist", "rank")
 
 _CLOCK = time.CLOCK_MONOTONIC
 _read_clock = ctypes.CDLL(None).clock_gettime
@@ -37,22 +37,25 @@ def _timed(search, scratch, batch, clock, totals):
         vector, stats, slot = batch.queries[number], batch.stats[number], number % BLOCK
         if slot == 0:
             kernel.project(search, scratch, batch.queries[number : number + BLOCK])
+        query = Query(vector, slot, quantize_query(search, scratch, vector, slot))
+        kernel.start_gathering(scratch, batch.hidden[0])
         _lap(clock, totals, 0)
-        stats.probes = kernel.probe(search, scratch, slot)
-        _lap(clock, totals, 1)
-        gathered = kernel.gather(search, scratch, stats.probes)
-        stats.candidates, _ = kernel.apply_scope(search, scratch, gathered, -1)
+        stats.probes = gathered = 0
+        if len(search.effort.walk.stages):
+            entered = advance(search, scratch, query, not_started())
+            _lap(clock, totals, 1)
+            stats.probes, gathered = kernel.walk(search, scratch, query, entered)
+        elif search.effort.max_probes:
+            stats.probes, gathered = kernel.probe_tables(search, scratch, query)
+            _lap(clock, totals, 1)
+        stats.candidates = kernel.add_unhashed(search, scratch, query, gathered, False)
         _lap(clock, totals, 2)
-        query = Query(vector, quantize_query(search, scratch, vector, slot))
-        estimate_rows(search, scratch, query, scratch.candidates, stats.candidates)
-        _lap(clock, totals, 3)
         stats.rescored, kth = shortlist(search, scratch, query, stats.candidates)
+        _lap(clock, totals, 3)
+        count = choose_finalists(search, scratch, query, stats.rescored, kth)
+        distances, rows = batch.distances[number], batch.rows[number]
+        rank_exactly(search, vector, scratch.positions[:count], distances, rows)
         _lap(clock, totals, 4)
-        finalists = scratch.positions[
-            : choose_finalists(search, scratch, query, stats.rescored, kth)
-        ]
-        rank_exactly(search, vector, finalists, batch.distances[number], batch.rows[number])
-        _lap(clock, totals, 5)
 
 
 def time_stages(
@@ -66,7 +69,7 @@ def time_stages(
         ):
             return {}
         found, runs = Neighbours.empty(len(queries), k), np.zeros((7, len(STAGES)))
-        batch = Batch(queries, NO_ROWS, found.distances, found.rows, found.stats)
+        batch = Batch(queries, NO_HIDDEN_ROWS, found.distances, found.rows, found.stats)
         scratch = scratch_for(points.rows, points.space.dim)
         for totals in runs:
             _timed(search.arguments, scratch, batch, np.zeros(2, np.int64), totals)

@@ -31,6 +31,7 @@ GROUPS = (
     ("tests/index/search/test_recall.py",),
     ("tests/server/standalone/",),
     ("tests/index/test_complaints.py",),
+    ("tests/index/tuning/test_first_batch.py",),
     ("tests/server/cluster/test_setup.py",),
     ("tests/server/console/",),
     ("tests/docs/",),

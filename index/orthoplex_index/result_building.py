@@ -40,7 +40,7 @@ def hits_at(points: Points, rows: np.ndarray, distances: np.ndarray, include: In
 
 
 def _stats(record: tuple[int, ...]) -> Stats:
-    probes, candidates, *_ = record
+    probes, candidates = record[:2]
     return Stats("exact", 0, candidates) if probes == EXACT else Stats("lsh", probes, candidates)
 
 

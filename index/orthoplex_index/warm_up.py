@@ -21,12 +21,14 @@ def is_compiled() -> bool:
 
 
 def warm_up(scratch: str | os.PathLike[str] | None = None) -> None:
-    """Kernels branch on the metric and the family at run time, so one collection covers all."""
-    vectors = np.random.default_rng(0).standard_normal((200, 8))
+    """Kernels branch on the metric and the family at run time, so two collections cover all."""
+    vectors = np.random.default_rng(0).standard_normal((600, 8))
     with tempfile.TemporaryDirectory(dir=scratch) as folder, Database(folder, threads=1) as db:
-        collection = db.create_collection("warm-up", 8, "euclidean", index={"tables": 1})
-        collection.upsert(range(len(vectors)), vectors)
-        collection.query(id=0, method="lsh", include=["vector"])
+        for links in (16, 0):
+            settings = {"tables": 1, "links": links}
+            collection = db.create_collection(f"links-{links}", 8, "euclidean", index=settings)
+            collection.upsert(range(len(vectors)), vectors)
+            collection.query(id=0, method="lsh", include=["vector"])
         collection.query_batch(vectors[:32], 1, method="exact")
         collection.query_batch(vectors[:2], 1, method="exact")
         if index := collection._state.snapshot.index:  # so few points would always be scanned

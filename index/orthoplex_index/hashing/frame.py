@@ -31,7 +31,7 @@ def to_directions(
     """
     dim = len(frame.centre)
     # For dot, moving every point by the centre changes no order, but moving the query would.
-    pull = 0.0 if are_queries and frame.metric == DOT else 1.0
+    centre_weight = 0.0 if are_queries and frame.metric == DOT else 1.0
     for number in range(len(vectors)):
         vector, direction = vectors[number], directions[number]
         if frame.metric == HAMMING:  # its square root is the euclidean distance of the bits
@@ -39,14 +39,20 @@ def to_directions(
                 bits = splat(get_as(vector, at // 32, np.int32)) >> (at & 16)
                 store(direction, at, convert(bits >> lane_numbers() & 1, np.float32))
             vector = direction
-        shrink = 1 / np.sqrt(dot_product(vector, vector)) if frame.metric == COSINE else 1.0
+        inverse_norm = 1 / np.sqrt(dot_product(vector, vector)) if frame.metric == COSINE else 1.0
         squares = wide_zeros()
         for at in range(0, dim, LANES):
-            gap = load_wide(vector, at, dim) * shrink - load_wide(frame.centre, at, dim) * pull
+            gap = (
+                load_wide(vector, at, dim) * inverse_norm
+                - load_wide(frame.centre, at, dim) * centre_weight
+            )
             squares += gap * gap
         length = np.sqrt(total(squares))
         inverse = 1 / length if length > 0 else 0.0
         for at in range(0, dim, LANES):
-            gap = load_wide(vector, at, dim) * shrink - load_wide(frame.centre, at, dim) * pull
+            gap = (
+                load_wide(vector, at, dim) * inverse_norm
+                - load_wide(frame.centre, at, dim) * centre_weight
+            )
             store(direction, at, convert(gap * inverse, np.float32))
         lengths[number] = min(length / frame.scale, MAX_LENGTH)

@@ -41,6 +41,18 @@ class Hash(NamedTuple):
     polytope_dim: int
 
 
+@inline
+def normalise(row: np.ndarray, size: int) -> np.float32:
+    """Scale to unit length a row whose padding, up to whole vectors, is zero. Return its norm."""
+    squares = splat(np.float32(0))
+    for at in range(0, size, LANES):
+        squares += load16(row, at) * load16(row, at)
+    norm = np.sqrt(total(squares))
+    for at in range(0, size, LANES):
+        store(row, at, load16(row, at) * (1 / norm if norm > 1e-15 else 0.0))
+    return norm
+
+
 @kernel
 def reduce_and_rotate(
     hash: Hash,
@@ -57,13 +69,7 @@ def reduce_and_rotate(
         row = reduced[number]
         for at in range(len(hash.phases)):
             row[at] = np.cos(np.float64(row[at]) * lengths[number] + hash.phases[at])
-        squares = splat(np.float32(0))
-        for at in range(0, size, LANES):  # the padding is zero
-            squares += load16(row, at) * load16(row, at)
-        norm = np.sqrt(total(squares))
-        norms[number] = norm * lengths[number]
-        for at in range(0, size, LANES):
-            store(row, at, load16(row, at) * (1 / norm if norm > 1e-15 else 0.0))
+        norms[number] = normalise(row, size) * lengths[number]
     multiply(reduced, len(lengths), hash.rotation, rotated)
 
 

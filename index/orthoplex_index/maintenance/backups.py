@@ -43,7 +43,7 @@ def _frames_of(points: Points) -> Iterator[bytes]:
 def archive_of(state: CollectionState) -> Iterator[bytes]:
     """The collection as it is when the first piece is asked for. Writes go on meanwhile."""
     with state.holding() as points:
-        header = {"settings": state.settings.model_dump(), "count": points.count}
+        header = {"settings": state.settings.model_dump(exclude_none=True), "count": points.count}
         yield from write_frames(header, _frames_of(points))
 
 

@@ -1,4 +1,4 @@
-"""Runs a collection's maintenance: fitting, tabling the tail, compacting. One job at a time."""
+"""Runs a collection's maintenance: fitting, building segments, compacting. One job at a time."""
 
 import ctypes
 import logging
@@ -13,15 +13,17 @@ from typing import TypeVar
 
 from orthoplex_index.concurrency.executor import CancelledError, Executor
 from orthoplex_index.concurrency.forks import disown_in_children
+from orthoplex_index.links.graph import with_rows
 from orthoplex_index.maintenance import policy
 from orthoplex_index.maintenance.compaction import Compaction
 from orthoplex_index.maintenance.policy import Job
 from orthoplex_index.points.log import PointLog
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.index import Index
+from orthoplex_index.search.linking import link_new_rows
 from orthoplex_index.search.model import build_segment
 from orthoplex_index.state.collection_state import CollectionState
-from orthoplex_index.state.saved_index import save_index
+from orthoplex_index.state.saved_index import load_boost, save_boost, save_index
 from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage.store import MapFullError
 from orthoplex_index.tuning.audit import ROUNDS_TO_DRAIN, Auditor
@@ -49,7 +51,7 @@ class Maintenance:
         self._executor = Executor()
         self._stopped = False
         self._drift = "", 0, 0, 0.0  # the last measurement: of which fit and rows, and its result
-        self.auditor = Auditor()
+        self.auditor = Auditor(load_boost(state.snapshot.points.store))
         self._last_fit = time.monotonic()
         disown_in_children(self)
 
@@ -75,7 +77,7 @@ class Maintenance:
             if job is None:
                 if self.auditor.is_due():
                     self._audit()
-                return self.auditor.has_work or idle < policy.settled_after(index)
+                return self.auditor.has_work or idle < policy.idle_seconds_until_done(index)
             executor = Executor(self._pool, max(1, self._threads // 2))
             self._background = job, points, executor
             with suppress(CancelledError):
@@ -140,7 +142,11 @@ class Maintenance:
     def _audit(self) -> None:
         self._executor = executor = Executor()
         with self._state.pin() as snapshot, suppress(CancelledError):
+            before = self.auditor.boost
             self.auditor.audit(snapshot.points, snapshot.index, executor)
+            if self.auditor.boost != before:
+                self._state.check_in_place()
+                save_boost(snapshot.points.store, self.auditor.boost)
 
     def _drift_from(self, snapshot: Snapshot, start: int) -> float:
         points, index = snapshot.points, snapshot.index
@@ -195,12 +201,17 @@ class Maintenance:
             kept = index.segments[: policy.merged_from(index, points.rows)]
             model, start = index.model, kept[-1].stop if kept else 0
             spill = model.parameters["spill"]
-            segments = (
-                *kept,
-                build_segment(model.frame, model.hash, spill, points, start, executor),
+            segment = build_segment(model.frame, model.hash, spill, points, start, executor)
+            grown = replace(index, segments=(*kept, segment))
+            if index.links.size:
+                grown = replace(grown, links=with_rows(index.links, index.hashed_rows, points.rows))
+                link_new_rows(points, grown, index.hashed_rows, executor)
+            save_index(points.store, grown)
+            self._state.install(
+                lambda latest: (
+                    latest and replace(latest, segments=grown.segments, links=grown.links)
+                )
             )
-            save_index(points.store, replace(index, segments=segments))
-            self._state.install(lambda latest: latest and replace(latest, segments=segments))
 
     def _compact(self, executor: Executor) -> None:
         state = self._state
@@ -218,6 +229,7 @@ class Maintenance:
             else:  # no row has moved, so the index still holds
                 save_index(draft, index)
                 index = index.detached()
+            save_boost(draft, self.auditor.boost)
             copy.catch_up(state.snapshot.points)
             index = index and index.extended(copy.log.points, executor)
             old = state.move_to(copy.log, index, copy.catch_up)

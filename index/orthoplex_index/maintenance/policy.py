@@ -16,7 +16,7 @@ _FREE_SHARE = 0.3
 _NEGLIGIBLE_BYTES = 96 << 10
 _STALE_SHARE = 0.1
 _DRIFTED_SHARE = 0.01
-_REST_A_FIT = 8  # under steady writes, fitting takes at most one part in this many of the time
+_FIT_INTERVAL_FACTOR = 8  # under steady writes, fits take at most one part in so many of the time
 _IDLE_TAIL = 256
 _MERGE_RATIO = 3
 
@@ -36,6 +36,19 @@ def wants_index(points: Points, index: Index | None) -> bool:
     return points.count >= (INDEXED_FROM if index is None else MIN_POINTS)
 
 
+def _is_outdated(points: Points, index: Index, settings: dict[str, Any]) -> bool:
+    """Whether it was fitted with other settings, or by a release that had no links."""
+    lacks_links = index.model.parameters["links"] is None and points.count >= INDEXED_FROM
+    return lacks_links or settings != index.fit.settings
+
+
+def _longest_tail(points: Points, index: Index) -> int:
+    """The rows that may wait to be hashed during writes. Every query scans them."""
+    if index.links.size:  # a walk has few candidates, so that scan would soon outweigh them
+        return max(2 * _IDLE_TAIL, points.count // 1024)
+    return max(INDEXED_FROM, points.count // 32)
+
+
 def next_job(
     points: Points,
     index: Index | None,
@@ -51,28 +64,28 @@ def next_job(
     if is_worth_it and dead > (_DEAD_SHARE if is_idle else 0.5) * points.rows:
         return Job.COMPACT
     if wants_index(points, index):
-        if index is None or settings != index.fit.settings:
+        if index is None or _is_outdated(points, index, settings):
             return Job.FIT
         changes, tail = index.fit.changes(points) / index.fit.count, points.rows - index.hashed_rows
-        is_rested = is_idle or since_fit >= _REST_A_FIT * index.fit.seconds
-        if changes >= 1 or (changes >= _STALE_SHARE and is_rested):
+        may_refit = is_idle or since_fit >= _FIT_INTERVAL_FACTOR * index.fit.seconds
+        if changes >= 1 or (changes >= _STALE_SHARE and may_refit):
             return Job.FIT
-        if tail >= (_IDLE_TAIL if is_idle else max(2048, points.count // 32)):
+        if tail >= (_IDLE_TAIL if is_idle else _longest_tail(points, index)):
             # Drifted rows would crowd a few buckets, so they stay in the tail until a new fit.
             new = points.rows - index.fit.rows
             if new < _DRIFTED_SHARE * index.fit.count or drift_from(index.fit.rows) < LARGE_DRIFT:
                 return Job.BUILD_SEGMENT
-            return Job.FIT if is_rested else None
-    return Job.COMPACT if idle >= settled_after(index) and wastes_space(points) else None
+            return Job.FIT if may_refit else None
+    return Job.COMPACT if idle >= idle_seconds_until_done(index) and wastes_space(points) else None
 
 
-def settled_after(index: Index | None) -> float:
+def idle_seconds_until_done(index: Index | None) -> float:
     """The idle seconds after which no more work falls due."""
     return 4 * IDLE_SECONDS + (index.fit.seconds if index else 0)
 
 
 def is_fresh(points: Points, index: Index | None, settings: dict[str, Any]) -> bool:
-    return index is not None and not index.fit.changes(points) and settings == index.fit.settings
+    return not (index is None or index.fit.changes(points) or _is_outdated(points, index, settings))
 
 
 def optimize_job(points: Points, index: Index | None, settings: dict[str, Any]) -> Job | None:

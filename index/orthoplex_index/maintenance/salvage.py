@@ -115,7 +115,7 @@ def salvage_file(source: Path, target: Path, metric: str | None = None) -> Salva
         if settings is None:
             settings = _assumed_settings(rows, chosen, width, metric)
             report.assumed_settings = f"dim {settings.dim}, metric {settings.metric}"
-        header = {"settings": settings.model_dump(), "count": report.saved}
+        header = {"settings": settings.model_dump(exclude_none=True), "count": report.saved}
         with writing(target) as file:
             file.writelines(write_frames(header, map(Batch.packed, _batches(rows, chosen))))
     return report

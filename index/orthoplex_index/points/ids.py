@@ -81,7 +81,9 @@ def _find(ids: IdList, slots: np.ndarray, seed: int, wanted: IdList, out: np.nda
 
 
 @kernel_with_gil
-def _join(data: np.ndarray, bounds: np.ndarray, rows: np.ndarray, out: np.ndarray) -> int:
+def _join(
+    data: np.ndarray, bounds: np.ndarray, rows: np.ndarray, separator: int, out: np.ndarray
+) -> int:
     """Write the ids of `rows` with separators; return the bytes that takes, even if too many."""
     size = 0
     for number in range(len(rows)):
@@ -94,7 +96,7 @@ def _join(data: np.ndarray, bounds: np.ndarray, rows: np.ndarray, out: np.ndarra
         if size + stop - start < len(out):
             for at in range(stop - start):
                 put(out, size + at, get(data, start + at))
-            put(out, size + stop - start, _SEPARATOR)
+            put(out, size + stop - start, separator)
         size += stop - start + 1
     return size
 
@@ -140,14 +142,17 @@ class IdTable:
                 rows[late] = self._earlier[rows[late]]
         return rows
 
-    def _joined(self, rows: np.ndarray) -> memoryview:
+    def _joined(self, rows: np.ndarray, separator: int) -> memoryview:
         out = np.empty(40 * len(rows), np.uint8)
-        while (size := _join(*self._ids, rows, out)) > len(out):
+        while (size := _join(*self._ids, rows, separator, out)) > len(out):
             out = np.empty(size, np.uint8)
         return out.data[:size]
 
     def strings(self, rows: np.ndarray) -> list[str]:
-        return str(self._joined(rows), "utf-8", "surrogateescape").split("\udcff")[:-1]
+        # NUL decodes much faster than the safe separator, and is seldom in an id.
+        ids = str(self._joined(rows, 0), "utf-8").split("\0")
+        ids.pop()
+        return ids if len(ids) == len(rows) else list(map(bytes.decode, self.encoded(rows)))
 
     def encoded(self, rows: np.ndarray) -> list[bytes]:
-        return bytes(self._joined(rows)).split(bytes([_SEPARATOR]))[:-1]
+        return bytes(self._joined(rows, _SEPARATOR)).split(bytes([_SEPARATOR]))[:-1]

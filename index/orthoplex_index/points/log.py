@@ -129,7 +129,7 @@ class PointLog:
         self.points = replace(after, alive=before.alive.changed(added, dead))
         return self.points
 
-    def succeed(self, other: "PointLog") -> None:
+    def inherit_counters(self, other: "PointLog") -> None:
         """Take over the counters of the log that this one replaces.
 
         Serials must not be used again, because a scroll's cursor may have passed them.

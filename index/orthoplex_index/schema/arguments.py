@@ -81,7 +81,7 @@ def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
 
 
 def positive_integer(name: str, value: Any) -> int:
-    return integer(name, value, 1)
+    return value if type(value) is int and value > 0 else integer(name, value, 1)
 
 
 def _is_finite(value: Any) -> bool:
@@ -89,6 +89,8 @@ def _is_finite(value: Any) -> bool:
 
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
+    if type(value) is float and least < value < most:  # the usual case, at a tenth of the cost
+        return value
     if isinstance(value, bool) or not isinstance(value, _NUMBERS) or not _is_finite(value):
         raise InvalidRequestError(f"{name} must be a finite number, got {shown(value)}")
     if not least <= float(value) <= most:

@@ -50,6 +50,11 @@ class IndexSettings(_Settings):
     sketch_dim: Annotated[int, Field(ge=1, le=2048)] | None = Field(
         default=None, description="The coordinates of a sketch."
     )
+    links: Annotated[int, Field(ge=0, le=128, multiple_of=16)] | None = Field(
+        default=None,
+        description="The neighbours that each point is linked to: a multiple of 16. "
+        "With 0, the hash tables alone find the candidates.",
+    )
     seed: Annotated[int, Field(ge=0, lt=2**63)] | None = Field(
         default=None, description="Makes the hash's random choices repeatable."
     )
@@ -83,6 +88,8 @@ class CollectionSettings(_Settings):
         metric = info.data.get("metric", "cosine")
         if metric not in SKETCHED_METRICS and (index.sketch_bits or index.sketch_dim):
             raise ValueError(f"{metric} ranks by exact distance, and has no sketch to set")
+        if metric not in SKETCHED_METRICS and index.links:
+            raise ValueError(f"{metric} is searched by hash tables alone, and has no links to set")
         return index
 
 

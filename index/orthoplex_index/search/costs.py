@@ -5,10 +5,13 @@ They are constants, not timings, so that the same data gives the same plan on a 
 
 from typing import NamedTuple
 
+import numpy as np
+
 FIXED = 7000.0  # projecting, hashing and selecting
 PROBE = 32.0
 DROPPED_PROBE = 20.0  # listed, and found to be over the budget
 ENTRY = 1.5
+WALKED_CANDIDATE = 9.0  # with its share of the rows that are expanded
 MULTIPLY_ADD = 0.02
 FINE_FROM = 160  # dimensions, from which 8-bit codes save more than their extra step costs
 _ROW = 6.0
@@ -34,6 +37,10 @@ def exact_distances(rows: float, width: int) -> float:
 
 def rescoring(rows: float, width: int) -> float:
     return exact_distances(rows, width // 4 if width >= FINE_FROM else width)
+
+
+def walking(candidates: np.ndarray, expanded: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    return 6.0 * candidates + 70.0 * expanded + PROBE * probes
 
 
 def sketch_rates(lines: int) -> Rates:

@@ -10,6 +10,7 @@ from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.knn.calibration import Calibration
 from orthoplex_index.search.knn.inputs import IndexArrays
+from orthoplex_index.search.knn.walk_calibration import WalkCalibration
 from orthoplex_index.search.model import Model, Records
 from orthoplex_index.simd import by_reference, with_room
 from orthoplex_index.tables.fingerprints import empty_fingerprint_table, with_fingerprints
@@ -39,6 +40,7 @@ class Index:
     records: Records  # later versions share these arrays, and fill in more of their rows
     sketched_rows: int
     segments: tuple[Segment, ...]  # oldest and largest first, covering the first `hashed_rows`
+    links: np.ndarray  # of those rows, with room for more; empty if tables serve alone
     fingerprints: np.ndarray = field(default_factory=empty_fingerprint_table)  # never saved
     fingerprinted_rows: int = 0
 
@@ -49,11 +51,17 @@ class Index:
     @property
     def nbytes(self) -> int:
         tables = sum(segment.nbytes for segment in self.segments) + self.fingerprints.nbytes
+        tables += self.links[: self.hashed_rows].nbytes
         return (
             self.model.nbytes
             + tables
             + sum(each[: self.sketched_rows].nbytes for each in self.records)
         )
+
+    @property
+    def walk_calibration(self) -> WalkCalibration:
+        assert isinstance(self.calibration.candidates, WalkCalibration), "it has no links"
+        return self.calibration.candidates
 
     @cached_property
     def arrays(self) -> IndexArrays:
@@ -63,9 +71,11 @@ class Index:
             hash=model.hash,
             sketcher=model.sketcher,
             fine_sketcher=model.fine_sketcher,
+            sketch_to_hash=model.sketch_to_hash,
             records=self.records.sketches,
             fine_records=self.records.fine_codes,
             segments=segment_handles(self.segments),
+            links=self.links[: self.hashed_rows],
             fingerprints=self.fingerprints,
         )
         return by_reference(arrays)

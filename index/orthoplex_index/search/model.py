@@ -11,17 +11,18 @@ from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.hashing.polytopes import Hash
 from orthoplex_index.points.view import Points
-from orthoplex_index.schema.space import DOT
+from orthoplex_index.schema.space import DOT, EUCLIDEAN
 from orthoplex_index.search.batch_steps import (
     Centred,
     centred,
     fill_keys,
     fill_records,
+    projected,
     rotated_of,
     tables_from_keys,
 )
 from orthoplex_index.search.guarantee import Guarantee
-from orthoplex_index.simd import zeros
+from orthoplex_index.simd import TILE, tiled, untiled, zeros
 from orthoplex_index.sketches.records import Sketcher
 from orthoplex_index.tables.copies import demote_copies
 from orthoplex_index.tables.fingerprints import fingerprints_of
@@ -51,6 +52,24 @@ class Model:
     def nbytes(self) -> int:
         parts = (*self.frame, *self.hash, *self.sketcher, self.cells)
         return sum(part.nbytes for part in parts if isinstance(part, np.ndarray))
+
+    @cached_property
+    def sketch_to_hash(self) -> np.ndarray:
+        """A tiled matrix from a vector on the sketch's axes to about what the polytopes take.
+
+        It spares a walk the second product with the whole query. Radius searches never use it.
+        """
+        if not self.parameters["links"]:
+            return zeros((0, 0, TILE), np.float32)
+        rotation = untiled(self.hash.rotation)
+        columns = (untiled(self.hash.reduction)[:, : len(rotation)] @ rotation).T
+        directions, lengths = centred(
+            Frame(zeros(columns.shape[1], np.float32), 1.0, EUCLIDEAN), columns.copy()
+        )
+        on_axes = projected(directions, self.sketcher.projection)[
+            :, : self.parameters["sketch_dim"]
+        ]
+        return tiled((on_axes * lengths[:, None]).T)
 
     @cached_property
     def guarantee(self) -> Guarantee:

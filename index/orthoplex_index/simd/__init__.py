@@ -52,7 +52,14 @@ from orthoplex_index.simd.memory import (
     store,
     store_where,
 )
-from orthoplex_index.simd.products import byte_products, row_totals, unzip, word_products
+from orthoplex_index.simd.products import (
+    byte_products,
+    fold,
+    row_totals,
+    unzip,
+    vector_byte_products,
+    word_products,
+)
 from orthoplex_index.simd.reference import by_reference
 from orthoplex_index.simd.selection import (
     INFINITY,
@@ -62,6 +69,7 @@ from orthoplex_index.simd.selection import (
     count_at_most,
     end_values,
     kth_smallest,
+    limit_near_rank,
     positions_at_most,
     rank_limit,
 )
@@ -90,6 +98,7 @@ __all__ = [
     "count_at_most",
     "count_bits",
     "end_values",
+    "fold",
     "gather",
     "get",
     "get8",
@@ -101,6 +110,7 @@ __all__ = [
     "kth_smallest",
     "lane_numbers",
     "largest",
+    "limit_near_rank",
     "load8",
     "load16",
     "load64",
@@ -133,6 +143,7 @@ __all__ = [
     "unit_error",
     "untiled",
     "unzip",
+    "vector_byte_products",
     "with_room",
     "word_products",
     "zeros",

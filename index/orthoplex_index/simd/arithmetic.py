@@ -189,6 +189,20 @@ def compress(typing: Any, vector: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def permute(typing: Any, vector: Any, lanes: Any) -> Any:
+    """`vector[lanes]`. LLVM knows this pattern, and makes one instruction of it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[0]
+        for lane in map(I32, range(vector.lanes)):
+            picked = builder.extract_element(values[0], builder.extract_element(values[1], lane))
+            result = builder.insert_element(result, picked, lane)
+        return result
+
+    return vector(vector, lanes), emit
+
+
+@intrinsic
 def mask_bits(typing: Any, mask: Any) -> Any:
     """A mask as an integer, lane 0 lowest."""
 

@@ -61,7 +61,7 @@ class FixedSignature:
         self._kernel = function
         self._entry: Any = None
 
-    def __call__(self, *arguments: Any) -> None:
+    def __call__(self, *arguments: Any) -> Any:
         if self._entry is None:
             self._entry = self._kernel.compile(tuple(map(numba.typeof, arguments)))
-        self._entry(*arguments)
+        return self._entry(*arguments)

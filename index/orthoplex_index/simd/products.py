@@ -10,6 +10,7 @@ from orthoplex_index.simd.memory import element_pointer
 from orthoplex_index.simd.vector import I32, LANES, VectorType, broadcast, call_llvm, shuffle
 
 _I16 = ir.IntType(16)
+_WORDS = VectorType(types.int16, 2 * LANES)
 _INTS = VectorType(types.int32, LANES)
 
 
@@ -37,6 +38,22 @@ def _word_products(builder: Any, left: Any, right: Any) -> Any:
     return builder.add(_every_other(builder, products, 0), _every_other(builder, products, 1))
 
 
+def _byte_products(builder: Any, signed: Any, unsigned: Any) -> Any:
+    wide, unsigned = ir.VectorType(I32, 2 * LANES), _opaque(builder, unsigned)
+    even, odd = (
+        builder.mul(
+            builder.zext(_every_other(builder, unsigned, parity), wide),
+            builder.sext(_every_other(builder, signed, parity), wide),
+        )
+        for parity in (0, 1)
+    )
+    sums = builder.add(even, odd)
+    for symbol, bound in (("<", -32768), (">", 32767)):
+        limit = wide([bound] * wide.count)
+        sums = builder.select(builder.icmp_signed(symbol, sums, limit), limit, sums)
+    return _opaque(builder, builder.trunc(sums, ir.VectorType(_I16, wide.count)))
+
+
 @intrinsic
 def byte_products(typing: Any, weights: Any, index: Any, codes: Any) -> Any:
     """64 int8 of an array times 64 uint8, with neighbours added: 32 saturating int16."""
@@ -46,21 +63,19 @@ def byte_products(typing: Any, weights: Any, index: Any, codes: Any) -> Any:
         builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
         pointer = element_pointer(context, builder, signature, values)
         signed = builder.load(builder.bitcast(pointer, values[2].type.as_pointer()), align=1)
-        wide, unsigned = ir.VectorType(I32, 2 * LANES), _opaque(builder, values[2])
-        even, odd = (
-            builder.mul(
-                builder.zext(_every_other(builder, unsigned, parity), wide),
-                builder.sext(_every_other(builder, signed, parity), wide),
-            )
-            for parity in (0, 1)
-        )
-        sums = builder.add(even, odd)
-        for symbol, bound in (("<", -32768), (">", 32767)):
-            limit = wide([bound] * wide.count)
-            sums = builder.select(builder.icmp_signed(symbol, sums, limit), limit, sums)
-        return _opaque(builder, builder.trunc(sums, ir.VectorType(_I16, wide.count)))
+        return _byte_products(builder, signed, values[2])
 
-    return VectorType(types.int16, 2 * LANES)(weights, index, codes), emit
+    return _WORDS(weights, index, codes), emit
+
+
+@intrinsic
+def vector_byte_products(typing: Any, weights: Any, codes: Any) -> Any:
+    """The same for two vectors, which must both change in the caller's innermost loop."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _byte_products(builder, _opaque(builder, values[0]), values[1])
+
+    return _WORDS(weights, codes), emit
 
 
 @intrinsic
@@ -90,20 +105,52 @@ def multiply_add(typing: Any, sums: Any, weights: Any, value: Any) -> Any:
     return sums(sums, weights, value), emit
 
 
+def _interleaved(run: int, span: int, half: int) -> list[int]:
+    """Lanes of two vectors in turn, `run` at a time, out of one half of each `span` lanes."""
+    return [
+        source + start + half * span // 2 + first + lane
+        for start in range(0, LANES, span)
+        for first in range(0, span // 2, run)
+        for source in (0, LANES)
+        for lane in range(run)
+    ]
+
+
+# Each step adds two shuffles of a pair of vectors. All are single instructions on x86.
+_STEPS = [
+    [_interleaved(run, span, half) for half in (0, 1)] for run, span in ((1, 4), (2, 4), (4, 8))
+]
+
+
 @intrinsic
-def row_totals(typing: Any, matrix: Any, index: Any) -> Any:
-    """The sums of the rows of 16 × 16 int32 at an index: half the work of sixteen `total`s."""
+def fold(typing: Any, sums: Any) -> Any:
+    """The two halves of a vector, added."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        row = ir.VectorType(I32, LANES)
+        half = sums.lanes // 2
+        low, high = (
+            shuffle(builder, values[0], values[0], range(at, at + half)) for at in (0, half)
+        )
+        return builder.add(low, high)
+
+    return VectorType(sums.element, sums.lanes // 2)(sums), emit
+
+
+@intrinsic
+def row_totals(typing: Any, matrix: Any, index: Any) -> Any:
+    """The sums of the rows of 16 × 8 int32 at an index, for far less than sixteen `total`s."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        row = ir.VectorType(I32, LANES // 2)
         first = builder.bitcast(
             element_pointer(context, builder, signature, values), row.as_pointer()
         )
-        sums = [builder.load(builder.gep(first, [I32(at)]), align=1) for at in range(LANES)]
-        while len(sums) > 1:
+        rows = [builder.load(builder.gep(first, [I32(at)]), align=1) for at in range(LANES)]
+        sums = [shuffle(builder, rows[at], rows[at + 8], range(LANES)) for at in range(8)]
+        for step in _STEPS:
             sums = [
-                builder.add(_alternate(builder, *pair, 0), _alternate(builder, *pair, 1))
-                for pair in zip(sums[::2], sums[1::2], strict=True)
+                builder.add(*(shuffle(builder, low, high, picks) for picks in step))
+                for low, high in zip(sums[::2], sums[1::2], strict=True)
             ]
         return sums[0]
 

@@ -12,16 +12,19 @@ from orthoplex_index.simd.arithmetic import (
     mask_bits,
     maximum,
     minimum,
+    permute,
     select,
     splat,
 )
 from orthoplex_index.simd.blocks import LOCAL_SIZE, local_block
 from orthoplex_index.simd.compile import inline, kernel, target_features
-from orthoplex_index.simd.memory import gather, get, load8, load16, put, store
+from orthoplex_index.simd.memory import get, load8, load16, put, store
 from orthoplex_index.simd.vector import LANES
 
 INFINITY = np.float32(np.inf)
+_FINITE = np.finfo(np.float32).max
 _BISECTIONS = 24
+_FEW = 48
 
 # Where LLVM would emulate a compress, a look-up is far faster: row m lists the bits of the byte m.
 HAS_COMPRESS = "+avx512f" in target_features()
@@ -50,9 +53,10 @@ def append_values(out: np.ndarray, count: int, bits: int, values: np.ndarray, ba
         store(out, count, compress(load16(values, base), bits))
         return count + count_bits(bits)
     low, high = bits & 255, bits >> 8
-    store(out, count, gather(values[base:], convert(load8(_SET_BITS, low * 8), np.int32)))
+    upper = load8(values, base + 8)  # before the first store, as `out` may be `values`
+    store(out, count, permute(load8(values, base), convert(load8(_SET_BITS, low * 8), np.int32)))
     count += count_bits(low)
-    store(out, count, gather(values[base + 8 :], convert(load8(_SET_BITS, high * 8), np.int32)))
+    store(out, count, permute(upper, convert(load8(_SET_BITS, high * 8), np.int32)))
     return count + count_bits(high)
 
 
@@ -95,9 +99,23 @@ def positions_at_most(values: np.ndarray, count: int, limit: np.float32, out: np
     return found
 
 
+@inline
+def _kth_of_few(values: np.ndarray, count: int, k: int) -> np.float32:
+    """By counting, for each value, those below it. No branch depends on the values."""
+    kth, one = splat(-INFINITY), splat(np.int32(1))
+    for start in range(0, count, LANES):
+        chunk, below = load16(values, start), splat(np.int32(0))
+        for number in range(count):
+            below += select(chunk > get(values, number), one, 0)
+        kth = maximum(select((below < k) & (chunk < INFINITY), chunk, -INFINITY), kth)
+    return largest(kth)
+
+
 @kernel
 def rank_limit(values: np.ndarray, count: int, rank: int, slack: int) -> np.float32:
     """A limit that `rank` to `rank + slack` of the finite values meet; more if they tie."""
+    if count <= _FEW:
+        return _kth_of_few(values, count, rank)
     least, most = splat(INFINITY), splat(-INFINITY)
     for start in range(0, count, LANES):
         chunk = load16(values, start)
@@ -116,6 +134,26 @@ def rank_limit(values: np.ndarray, count: int, rank: int, slack: int) -> np.floa
             if found <= rank + slack:
                 break
     return np.float32(high)
+
+
+@kernel
+def limit_near_rank(values: np.ndarray, count: int, rank: int) -> np.float32:
+    """A limit that `rank` of the finite values meet, and usually up to a quarter more.
+
+    It takes one pass, which deals the values into groups and keeps the least of each.
+    """
+    groups = (5 * rank // 2 + LANES - 1) & -LANES
+    if groups > min(count, LOCAL_SIZE):
+        return rank_limit(values, count, rank, rank // 8)
+    minima = local_block(np.float32)
+    for first in range(0, groups, LANES):
+        least = splat(INFINITY)
+        for start in range(first, count, groups):
+            least = minimum(load16(values, start), least)
+        store(minima, first, least)
+    if count_at_most(minima, groups, _FINITE) < rank:
+        return rank_limit(values, count, rank, rank // 8)
+    return rank_limit(minima, groups, rank, 0)
 
 
 @inline

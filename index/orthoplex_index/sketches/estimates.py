@@ -10,6 +10,7 @@ from orthoplex_index.simd import (
     Vector,
     byte_products,
     convert,
+    fold,
     get,
     get_as,
     inline,
@@ -32,9 +33,9 @@ from orthoplex_index.simd import (
 from orthoplex_index.sketches.records import TAIL_LEVELS, Sketcher, peak_of, spread
 
 TAIL_AGREEMENT = 0.5  # the cosine that neighbours are taken to have on the axes that are dropped
-_AHEAD = 48
+_AHEAD = 32
 _QUERY_BITS = 4  # against one-bit codes; its error is a fiftieth of theirs
-_QUERY_LIMITS = np.array([0, 7, 127, 0, 127, 0, 0, 0, 63])  # by bits; two products must fit int16
+_QUERY_LIMITS = np.array([0, 7, 31, 0, 127, 0, 0, 0, 63])  # by bits; two products must fit int16
 
 
 class Weights(NamedTuple):
@@ -51,7 +52,9 @@ def prepare_query(
 ) -> Weights:
     """Quantize a projected direction into `query`, int8.
 
-    Against one-bit codes it becomes four bit planes for each line, in two's complement.
+    Against one-bit codes it becomes four bit planes for each line, in two's complement. Every other
+    plane of two-bit codes is read without a shift, as four times itself; to match, the query is
+    multiplied by four in the remaining planes.
     """
     kept = spread(sketcher, projected, values)
     size = 8 * len(sketcher.columns)
@@ -61,13 +64,15 @@ def prepare_query(
         level = convert(load16(values, at) * (1 / step) + 128.5, np.int32) - 128  # rounded
         sums += level
         if sketcher.bits > 1:
-            store(query, at, convert(level, np.int8))
+            shift = 2 * (sketcher.bits == 2 and not at & CACHE_LINE)
+            store(query, at, convert(level << shift, np.int8))
             continue
         line, bit = divmod(at, 8 * CACHE_LINE)
         for plane in range(_QUERY_BITS):
             byte = (line * _QUERY_BITS + plane) * CACHE_LINE + bit // 8
             store(query, byte, np.uint16(mask_bits(level >> plane & 1 > 0)))
-    middle = ((1 << sketcher.bits) - 1) / 2
+    scale = 4 if sketcher.bits == 2 else 1
+    middle, step = ((1 << sketcher.bits) - 1) / 2 * scale, step / np.float32(scale)
     tail_gain = gain * TAIL_AGREEMENT * np.sqrt(np.maximum(1 - kept, 0)) / TAIL_LEVELS
     return Weights(np.float32(gain * step), np.float32(middle * total(sums)), np.float32(tail_gain))
 
@@ -100,8 +105,9 @@ def _line_products(bits: int, codes: Vector, query: np.ndarray, line: int, ones:
         words += _plane_products(codes, 4, 0x0F0F, query, 2 * line + 64)
     else:
         words = _plane_products(codes, 0, 0x0303, query, 4 * line)
-        for plane in range(1, 4):
-            words += _plane_products(codes, 2 * plane, 0x0303, query, 4 * line + 64 * plane)
+        words += _plane_products(codes, 0, 0x0C0C, query, 4 * line + 64)
+        words += _plane_products(codes, 4, 0x0303, query, 4 * line + 128)
+        words += _plane_products(codes, 4, 0x0C0C, query, 4 * line + 192)
     return word_products(words, ones)
 
 
@@ -136,7 +142,7 @@ def _estimate_rows(
             for line in range(0, size, CACHE_LINE):
                 prefetch(records, ahead + line)
                 sums += _line_products(bits, load64(records, at + line), query, line, ones)
-            store(partial_sums, lane * LANES, sums)
+            store(partial_sums, lane * LANES // 2, fold(sums))
             store(factors, 2 * lane, get_as(records, at + size - 8, np.int64))
         factor, own_term = unzip(load16(factors, 0), load16(factors, LANES))
         products = convert(row_totals(partial_sums, 0), np.float32) - weights.offset

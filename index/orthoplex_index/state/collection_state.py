@@ -23,13 +23,14 @@ from orthoplex_index.search.index import Index
 from orthoplex_index.state.saved_index import load_index
 from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage.folder import CollectionFiles
-from orthoplex_index.storage.store import Store, damaged
+from orthoplex_index.storage.store import FORMAT_VERSION, Store, damaged
 
 logger = logging.getLogger("orthoplex")
 
 
 def put_settings(store: Store, settings: CollectionSettings) -> None:
     with store.writing() as transaction:
+        transaction.put_record("format", FORMAT_VERSION)
         transaction.put_record("settings", settings.model_dump())
 
 
@@ -176,7 +177,7 @@ class CollectionState:
         with self._writing() as points:
             catch_up(points)
             put_settings(log.points.store, self.settings)
-            log.succeed(self._log)
+            log.inherit_counters(self._log)
             self.files.publish(log.points.store)
             self._log = log
             self._publish(index)

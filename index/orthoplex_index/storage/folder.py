@@ -188,6 +188,7 @@ class DataFolder:
             for parent in self.path.parents:  # any of them may be new
                 with suppress(OSError):  # one that cannot be read or synced is not of our making
                     sync_path(parent)
+        if not marker.exists() or int(marker.read_bytes()) < FORMAT_VERSION:
             draft = self._drafts / marker.name
             draft.write_text(f"{FORMAT_VERSION}\n")
             sync_path(draft)

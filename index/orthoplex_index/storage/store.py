@@ -18,7 +18,7 @@ from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError, forked
 from orthoplex_index.storage.pages import structure_problems
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TABLES = ("records", "vectors", "labels", "documents", "deleted", "arrays")
 
 MIN_MAP_BYTES = 64 << 30  # only address space; 2,000 of these fit in a process

@@ -10,10 +10,10 @@ import numpy as np
 from orthoplex_index.hashing.placement import RANK_BITS
 from orthoplex_index.points.selection import is_selected
 from orthoplex_index.simd import block, get, kernel, put
-from orthoplex_index.tables.gather import GatherBuffers, GatherOptions, was_gathered
+from orthoplex_index.tables.gather import GatherBuffers, is_gathered
 from orthoplex_index.tables.segment import Segment
 
-_MANY = 5  # copies; fewer are left as they are
+MANY_COPIES = 5  # fewer are left as they are
 _LAST = np.uint32((1 << RANK_BITS) - 1)
 
 
@@ -22,7 +22,7 @@ def demote_copies(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Change `keys`, (tables, rows, spill); return a segment's last three arrays."""
     ordered = np.sort(fingerprints)
-    later = ordered[_MANY - 1 :]
+    later = ordered[MANY_COPIES - 1 :]
     places = np.flatnonzero(np.isin(fingerprints, later[later == ordered[: len(later)]]))
     _, firsts, groups = np.unique(fingerprints[places], return_index=True, return_inverse=True)
     originals = places[firsts][groups]
@@ -45,7 +45,7 @@ def originals_of(segment: Segment, rows: np.ndarray) -> np.ndarray:
 @kernel
 def add_copies(
     segments: np.ndarray,
-    options: GatherOptions,
+    collisions: int,
     buffers: GatherBuffers,
     bitmap: np.ndarray,
     wanted: int,
@@ -57,7 +57,7 @@ def add_copies(
         originals, bounds = block(segment.originals, np.int32), block(segment.copy_bounds, np.int32)
         copies = block(segment.copies, np.int32)
         for number in range(segment.original_count):
-            if not was_gathered(buffers, options, get(originals, number)):
+            if not is_gathered(buffers, collisions, get(originals, number)):
                 continue
             at, taken = get(bounds, number), 0
             while at < get(bounds, number + 1) and taken < wanted:
@@ -65,6 +65,6 @@ def add_copies(
                 if is_selected(bitmap, row):
                     taken += 1
                     put(out, count, row)
-                    count += not was_gathered(buffers, options, row)
+                    count += not is_gathered(buffers, collisions, row)
                 at += 1
     return count

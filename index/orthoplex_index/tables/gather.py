@@ -25,6 +25,7 @@ from orthoplex_index.simd import (
     minimum,
     prefetch,
     put,
+    select,
     splat,
     store,
     store_where,
@@ -74,16 +75,27 @@ def gather_buffers(rows: int) -> GatherBuffers:
     )
 
 
-@inline
-def _reset_counters(counters: np.ndarray) -> int:
-    """Reset the counters by raising their base. Only one query in sixty has to clear them."""
+@kernel
+def reset_counters(buffers: GatherBuffers) -> None:
+    """Forget all that was gathered, by raising the base. One query in sixty clears the counters."""
+    counters = buffers.counters
     base = counters[-1] + MAX_COLLISIONS + 2
     if base > 255 - MAX_COLLISIONS - 2:
         for row in range(len(counters)):
             put(counters, row, 0)
         base = 0
     counters[-1] = base
-    return base
+
+
+@inline
+def is_gathered(buffers: GatherBuffers, collisions: int, row: int) -> bool:
+    """Whether the row has had that many collisions since the counters were reset."""
+    return get(buffers.counters, row) >= buffers.counters[-1] + collisions
+
+
+@inline
+def mark_gathered(buffers: GatherBuffers, row: int) -> None:
+    put(buffers.counters, row, buffers.counters[-1] + MAX_COLLISIONS)
 
 
 @inline
@@ -190,21 +202,34 @@ def gather_rows(
     buffers: GatherBuffers,
     out: np.ndarray,
 ) -> tuple[int, int]:
-    """List the candidates in `out`; return how many there are, and how many entries were read."""
-    base = _reset_counters(buffers.counters)
+    """List in `out` the rows that are new since the counters were reset.
+
+    Return how many there are, and how many entries were read.
+    """
     count = read = 0
     for segment in segments:
         longest = block(segment.longest_rows, np.int32)
         for at in range(min(options.longest_rows, segment.longest_count)):
-            put(buffers.counters, get(longest, at), base + options.collisions)
             put(out, count, get(longest, at))
-            count += 1
+            count += not is_gathered(buffers, options.collisions, get(longest, at))
+            mark_gathered(buffers, get(longest, at))
         count, entries = _gather_segment(segment, probes, options, buffers, out, count)
         read += entries
     return count, read
 
 
-@inline
-def was_gathered(buffers: GatherBuffers, options: GatherOptions, row: int) -> bool:
-    """Whether the last `gather_rows` listed the row."""
-    return get(buffers.counters, row) >= buffers.counters[-1] + options.collisions
+@kernel
+def gather_links(
+    links: np.ndarray, rows: np.ndarray, buffers: GatherBuffers, out: np.ndarray
+) -> int:
+    """The same for the rows that `rows` link to. Links past the end of `links` are passed over."""
+    degree, count, held = links.shape[1], 0, 0
+    for number in range(len(rows)):
+        row = get(rows, number)
+        for at in range(row * degree, (row + 1) * degree, LANES):
+            targets = load16(links, at)
+            store(buffers.pending, LANES + held, select(targets < len(links), targets, row))
+            held += LANES
+            if held >= _PENDING:
+                count, held = _count_collisions(buffers, held, 1, out, count), 0
+    return _count_collisions(buffers, held, 1, out, count)

@@ -88,8 +88,8 @@ def _rerun(
 class Auditor:
     """Any thread may `notice`; one at a time may `audit`."""
 
-    def __init__(self) -> None:
-        self.boost = 1.0
+    def __init__(self, boost: float) -> None:
+        self.boost = boost
         self._waiting: list[tuple[Kind, np.ndarray]] = []
         self._audited: list[Audited] = []
         self._fit, self._last_round = "", 0.0

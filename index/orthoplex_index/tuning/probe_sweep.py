@@ -10,7 +10,7 @@ from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.polytopes import MAX_SIZE, Hash, coordinates
 from orthoplex_index.hashing.probing import MAX_PROBES, choose_probes
 from orthoplex_index.search import costs
-from orthoplex_index.search.knn.calibration import ScoreCurve, Strategy
+from orthoplex_index.search.knn.table_calibration import ScoreCurve, Strategy
 from orthoplex_index.search.scratch import Scratch, scratch_for
 from orthoplex_index.simd import LANES, kernel, zeros
 from orthoplex_index.tables.budget import keep_within_budget
@@ -18,7 +18,8 @@ from orthoplex_index.tables.copies import originals_of
 from orthoplex_index.tables.gather import (
     GatherOptions,
     gather_rows,
-    was_gathered,
+    is_gathered,
+    reset_counters,
 )
 from orthoplex_index.tables.segment import Segment, segment_handles
 
@@ -57,6 +58,7 @@ def _trace(
 ) -> None:
     probing, gathering, rows = scratch.probing, scratch.gathering, scratch.candidates.rows
     for number in range(len(rotated)):
+        reset_counters(gathering)
         listed = choose_probes(hash, rotated[number], threshold, probing)
         probes = keep_within_budget(segments, probing, listed, options, threshold)
         count, read = gather_rows(segments, probing.probes[:probes], options, gathering, rows)
@@ -66,7 +68,9 @@ def _trace(
         for rank in range(neighbours.shape[1]):
             if neighbours[number, rank] < 0:
                 break
-            found[number, rank] = was_gathered(gathering, options, neighbours[number, rank])
+            found[number, rank] = is_gathered(
+                gathering, options.collisions, neighbours[number, rank]
+            )
 
 
 @dataclass(frozen=True)

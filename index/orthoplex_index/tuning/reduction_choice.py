@@ -12,7 +12,7 @@ from orthoplex_index.hashing.reductions import Reduction
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
 from orthoplex_index.search.batch_steps import Centred, centred, projected, rotated_of
-from orthoplex_index.search.knn.calibration import Strategy
+from orthoplex_index.search.knn.table_calibration import Strategy
 from orthoplex_index.search.model import segment_of
 from orthoplex_index.simd import tiled_units
 from orthoplex_index.tables.fingerprints import fingerprints_of
@@ -26,6 +26,7 @@ _REDUCED_DIMS = (16, 24, 32, 48, 64, 96, 128, 192, 256, 384)
 _FEWER_AXES_PENALTY, _MANY_AXES = 0.4, 96
 _WHITENINGS = (0.0, 0.12, 0.25, 0.37)
 _FLAT = 3.0  # a ratio of variances below which whitening changes nothing that a trial could see
+_ENTRY_AXES, _ENTRY_WHITENING = 64, 0.12
 _TABLES, _SPILL = 16, 3
 _STRATEGY = Strategy(prefix=256, collisions=1, longest_rows=0, entries_per_probe=32)
 
@@ -88,6 +89,14 @@ class _Trial:
         rates = costs.sketch_rates(1)
         cost, _ = sweep.cost_of(TRIAL_RECALL, _STRATEGY, rates.gathered, rates.scanned * len(rows))
         return cost * min(reduced_dim, _MANY_AXES) ** -_FEWER_AXES_PENALTY
+
+
+def entry_axes(axes: Axes, polytope_dim: int, given: int | None) -> Reduction:
+    """For tables that lead into links. The choice matters little there, so it needs no trial."""
+    usual = MAX_SIZE if axes.is_flat else min(max(polytope_dim, _ENTRY_AXES), 2 * _ENTRY_AXES)
+    size = min(given or usual, axes.basis.shape[1])
+    # Keeping every axis as it is gives a rotation, as suits `near`.
+    return Reduction(axes.scaled(size, 0.0 if size == len(axes.basis) else _ENTRY_WHITENING))
 
 
 def choose_axes(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from orthoplex_index.schema.settings import IndexSettings
-from orthoplex_index.search.knn.calibration import Strategy
+from orthoplex_index.search.knn.table_calibration import Strategy
 from orthoplex_index.tables.gather import WHOLE_BUCKET
 from orthoplex_index.tuning.probe_sweep import ProbeSweep
 
@@ -30,8 +30,14 @@ def polytope_dim_for(entries: int) -> int:
     return 1 << min(max(round(math.log2(entries / _ENTRIES_A_BUCKET / 4) / 2), 3), 9)
 
 
-def choose_shape(count: int, width: int, given: IndexSettings) -> TableShape:
-    """More entries a point always buy speed, so memory decides: half a vector's, within limits."""
+def choose_shape(count: int, width: int, has_links: bool, given: IndexSettings) -> TableShape:
+    """Tables that serve alone gain speed from every entry, so memory decides: half a vector's.
+
+    With links they are only the way in, and a few small ones do as well as many.
+    """
+    if has_links:
+        spill = given.spill or 2
+        return TableShape(given.tables or 16, given.polytope_dim or polytope_dim_for(count), spill)
     tables = given.tables or 32
     entries = min(max(width // 2, 128 if count < 1_000_000 else 96), 192)
     spill = given.spill or min(max(round(entries / tables), 1), 8)

@@ -95,7 +95,7 @@ def dev(
 
     cluster = DevCluster(data, port, shards, replicas)
     if not is_compiled():  # once here, not in every node
-        print("compiling kernels for this processor: about half a minute, this once", flush=True)
+        print("compiling kernels for this processor: about a minute, this once", flush=True)
         warm_up()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:

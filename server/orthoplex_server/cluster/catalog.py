@@ -22,7 +22,7 @@ class Entry:
 
     @classmethod
     def new(cls, settings: CollectionSettings) -> "Entry":
-        return cls(uuid.uuid4().hex, settings.model_dump())
+        return cls(uuid.uuid4().hex, settings.model_dump(exclude_none=True))
 
     @cached_property
     def space(self) -> Space:

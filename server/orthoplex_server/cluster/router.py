@@ -169,7 +169,7 @@ class Router:
         while True:
             settings = reconfigured(CollectionSettings(**entry.settings), **changes)
             if await self._catalog.compare_and_swap(
-                name, Entry(entry.uid, settings.model_dump()), revision
+                name, Entry(entry.uid, settings.model_dump(exclude_none=True)), revision
             ):
                 await self._shards.write_all(entry, "configure", changes)
                 return await self._described(name, entry)

@@ -30,7 +30,7 @@ class StandaloneBackend:
         self._starting = "loading kernels"
         if not is_compiled():
             self._starting = "compiling kernels"
-            logger.info("compiling kernels for this processor: about half a minute, this once")
+            logger.info("compiling kernels for this processor: about a minute, this once")
         self.database = Database(data)
         self._temp_folder = data / DRAFTS
         self._warm = asyncio.Event()

@@ -21,12 +21,20 @@ def test_positions_at_most(rng, count):
     np.testing.assert_array_equal(out[:found], np.flatnonzero(values <= 0.3))
 
 
-@pytest.mark.parametrize(("count", "rank"), [(5, 9), (100, 1), (100, 16), (3000, 40)])
+@pytest.mark.parametrize(("count", "rank"), [(5, 9), (40, 7), (100, 1), (100, 16), (3000, 40)])
 def test_rank_limit(rng, count, rank):
     values = rng.standard_normal(count).astype(np.float32)
     values[::7] = np.inf
     within = (values <= simd.rank_limit(padded(values), count, rank, 2)).sum()
     assert min(rank, np.isfinite(values).sum()) <= within <= rank + 2
+
+
+@pytest.mark.parametrize(("count", "rank"), [(5, 9), (40, 5), (700, 5), (700, 10), (9000, 300)])
+@pytest.mark.parametrize("finite", [1, 0.01])
+def test_limit_near_rank(rng, count, rank, finite):
+    values = np.where(rng.random(count) < finite, rng.standard_normal(count), np.inf)
+    within = (padded(values) <= simd.limit_near_rank(padded(values), count, rank)).sum()
+    assert min(rank, np.isfinite(values).sum()) <= within <= 2 * rank
 
 
 @pytest.mark.parametrize(("rows", "inputs", "outputs"), [(1, 1, 1), (7, 50, 33), (8, 129, 64)])

@@ -37,7 +37,7 @@ def test_estimates_are_those_of_the_plain_formula(rng, bits, size):
     query = query[0]
     kept = (points**2).sum(axis=1)
     levels = uniform(bits)(points / np.sqrt(kept / count)[:, None])
-    query_step = np.abs(query).max() / {1: 7, 8: 63}.get(bits, 127)
+    query_step = np.abs(query).max() / {1: 7, 2: 31, 8: 63}.get(bits, 127)
     products = (
         levels @ np.round(query / query_step) * query_step * kept / (levels * points).sum(axis=1)
     )

@@ -23,15 +23,15 @@ def test_a_newer_format_is_refused_untouched(folder):
     file = folder / "collections/+cosine/1.mdb"
     store = Store("Cosine", file)
     with store.writing() as transaction:
-        transaction.put_record("format", 2)
+        transaction.put_record("format", 99)
     store.close()
     before = file.read_bytes()
-    with Database(folder) as db, pytest.raises(UnavailableError, match="'Cosine' has format 2"):
+    with Database(folder) as db, pytest.raises(UnavailableError, match="'Cosine' has format 99"):
         db.collection("Cosine")
     assert file.read_bytes() == before
-    (folder / "orthoplex-format").write_text("2\n")
+    (folder / "orthoplex-format").write_text("99\n")
     before = snapshot_of(folder)
-    with pytest.raises(UnavailableError, match=r"format 2.*upgrade"):
+    with pytest.raises(UnavailableError, match=r"format 99.*upgrade"):
         Database(folder)
     assert snapshot_of(folder) == before
 

@@ -8,14 +8,16 @@ from tests.support import reference
 from tests.support.servers import run_cli, wait_until
 
 
-def test_reopening_hashes_nothing_and_answers_alike(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("links", "hashed"), [(0, 6400), (32, 6000)])
+def test_reopening_hashes_nothing_and_answers_alike(tmp_path, monkeypatch, links, hashed):
+    """Links to a second segment are made again on opening; tests/index/links covers that."""
     vectors, _ = reference.embeddings(6600, 32)
     with Database(tmp_path) as db:
-        docs = db.create_collection("docs", 32)
+        docs = db.create_collection("docs", 32, index={"links": links})
         docs.upsert(range(6000), vectors[:6000])
         docs.optimize()
-        docs.upsert(range(6000, 6400), vectors[6000:6400])
-        wait_until(lambda: docs.info().indexed == 6400)
+        docs.upsert(range(6000, hashed), vectors[6000:hashed])
+        wait_until(lambda: docs.info().indexed == hashed)
         docs.upsert(range(6400, 6500), vectors[6400:6500])
         docs.delete(range(20))
         before = docs.query_batch(vectors[6400:], method="lsh").results, docs.info().index

@@ -11,6 +11,7 @@ from orthoplex_index.tables.gather import (
     GatherOptions,
     gather_buffers,
     gather_rows,
+    reset_counters,
 )
 from orthoplex_index.tables.segment import (
     Segment,
@@ -63,6 +64,7 @@ def test_gather_lists_each_row_that_collides_enough_once(rng, options):
             ):
                 collisions.update(lists.get(key, [])[: options.prefix])
         probes = (tables << BUCKET_BITS | buckets).astype(np.int32)
+        reset_counters(buffers)
         count, read = gather_rows(segments, probes, options, buffers, out)
         enough = {row for row, count_of in collisions.items() if count_of >= options.collisions}
         assert sorted(out[:count]) == sorted(enough | longest)

@@ -22,9 +22,9 @@ def check(docs, queries, truth, k=10, recalls=RECALLS, **options):
     return found
 
 
-def filled(database, vectors, metric="cosine", metadata=None, **options):
-    docs = database.create_collection("docs", vectors.shape[1], metric, index={"seed": 5})
-    docs.upsert(range(len(vectors)), vectors, metadata, **options)
+def filled(database, vectors, metric="cosine", metadata=None, **index):
+    docs = database.create_collection("docs", vectors.shape[1], metric, index={"seed": 5, **index})
+    docs.upsert(range(len(vectors)), vectors, metadata)
     return docs
 
 
@@ -35,14 +35,14 @@ def data():
     return points, queries, labels, reference.distances("cosine", points, queries)
 
 
-@pytest.fixture(scope="module")
-def docs(data, tmp_path_factory):
+@pytest.fixture(scope="module", params=[32, 0], ids=["links", "tables alone"])
+def docs(data, tmp_path_factory, request):
     """With no audit, so that calibration is on its own."""
     points, _, labels, _ = data
     metadata = [{"n": n, "tag": n % 100, "cluster": labels[n]} for n in range(COUNT)]
     with Database(tmp_path_factory.mktemp("calibrated")) as database:
         database._scheduler.stop()
-        docs = filled(database, points, metadata=metadata)
+        docs = filled(database, points, metadata=metadata, links=request.param)
         docs.optimize()
         yield docs
 
@@ -64,7 +64,9 @@ def test_a_lower_recall_is_cheaper_and_one_is_exact(docs, data):
         )
         for recall in (0.5, 0.9, 0.99)
     ]
-    assert 2 * work[0] < work[1] < work[2] < COUNT / 3
+    # A walk takes at least one round, which is nearly enough for 0.9.
+    saving = 1 if docs.info().index["links"] else 2
+    assert saving * work[0] < work[1] < work[2] < COUNT / 3
     assert reference.recall(docs.query_batch(queries, recall=1).ids, truth) == 1
 
 
@@ -214,7 +216,7 @@ def test_the_audit_reports_recall_and_leaves_a_good_index_alone(database, data):
 
 def test_the_audit_raises_effort_for_unusual_queries_and_lowers_it_again(database, data, rng):
     points, usual, _, _ = data
-    docs = filled(database, points)
+    docs = filled(database, points, links=0)  # a walk would see for itself that they are unusual
     docs.optimize()
     unusual = rng.standard_normal((4, 500, DIM)) + 0.7 * np.ones(DIM)
     truth = reference.distances("cosine", points, unusual[3])
@@ -225,7 +227,14 @@ def test_the_audit_raises_effort_for_unusual_queries_and_lowers_it_again(databas
     check(docs, unusual[3], truth, recalls=[0.95])
     raised = docs.quality()
     assert raised.effort > 1 and raised.audit.recall > 0.94 and raised.drift.queries > 0.3
+    docs.delete([0])
+    docs.optimize()  # which moves the collection to a new file
+    effort = docs.quality().effort
+    database.close()
+    docs = (database := Database(database._folder.path)).collection("docs")
+    assert docs.quality().effort == effort > 1
     for queries in np.split(usual, 4):
         docs.query_batch(queries)
         docs.optimize()
-    assert docs.quality().effort < raised.effort
+    assert docs.quality().effort < effort
+    database.close()

@@ -8,8 +8,8 @@ from orthoplex_index.points.vectors import dot_product
 from orthoplex_index.schema.space import COSINE, DOT
 from orthoplex_index.search.exact.scan import distances_to
 from orthoplex_index.search.knn.inputs import Search
-from orthoplex_index.search.scratch import RowList, Scratch
-from orthoplex_index.simd import end_values, inline, kernel
+from orthoplex_index.search.scratch import Scratch
+from orthoplex_index.simd import end_values, kernel
 from orthoplex_index.sketches.estimates import Weights, estimate, prepare_query
 
 
@@ -22,7 +22,7 @@ class Scale(NamedTuple):
     linear: float
     squared: float
     constant: float
-    step: float  # times a record's factor: what one step of one code weighs in its estimate
+    step: float  # times a record's factor: the change in an estimate for one quantization level
     weights: Weights  # turn a product with a sketch into those units
     fine_weights: Weights  # the same for the 8-bit codes
 
@@ -31,18 +31,21 @@ class Query(NamedTuple):
     """One query, ready for estimates. Its quantized coordinates are in the scratch."""
 
     vector: np.ndarray  # (width,) float32
+    slot: int  # its row in the scratch's block of projected queries
     scale: Scale
 
 
-@inline
+@kernel
 def quantize_query(search: Search, scratch: Scratch, vector: np.ndarray, slot: int) -> Scale:
     """Fill the scratch's codes from row `slot` of the projected block, which is `vector`."""
-    index, none = search.index, Weights(np.float32(0), np.float32(0), np.float32(0))
+    index, none = search.arrays, Weights(np.float32(0), np.float32(0), np.float32(0))
     if not index.sketcher.lines:
         return Scale(1.0, 0.0, 0.0, 0.0, none, none)
     metric, unit, length = index.frame.metric, index.frame.scale, np.float64(scratch.lengths[slot])
     gain, spare, fine = -1.0 if metric == DOT else -2 * length, scratch.unquantized, none
-    weights = prepare_query(index.sketcher, scratch.sketched[slot], gain, spare, scratch.codes)
+    weights = prepare_query(
+        index.sketcher, scratch.sketch_coordinates[slot], gain, spare, scratch.codes
+    )
     if index.fine_sketcher.lines:
         direction = scratch.directions[slot]
         fine = prepare_query(index.fine_sketcher, direction, gain, spare, scratch.fine_codes)
@@ -57,14 +60,12 @@ def quantize_query(search: Search, scratch: Scratch, vector: np.ndarray, slot: i
 
 
 @kernel
-def estimate_rows(
-    search: Search, scratch: Scratch, query: Query, listed: RowList, count: int
-) -> None:
-    """Fill in the first `count` values of a list. A metric with no sketches gets exact ones."""
-    index, rows, values = search.index, listed.rows[:count], listed.values
-    if index.sketcher.lines:
-        weights = query.scale.weights
-        estimate(index.sketcher.bits, index.records, rows, scratch.codes, weights, values)
-    else:
-        distances_to(search.vectors, rows, query.vector, values)
-    end_values(values, count)
+def estimate_rows(search: Search, scratch: Scratch, query: Query, start: int, stop: int) -> None:
+    """Estimate the candidates from `start` to `stop`. With no sketches, the distances are exact."""
+    index, (rows, values) = search.arrays, scratch.candidates
+    rows, out, weights = rows[start:stop], values[start:], query.scale.weights
+    if start < stop and index.sketcher.lines:
+        estimate(index.sketcher.bits, index.records, rows, scratch.codes, weights, out)
+    elif start < stop:
+        distances_to(search.vectors, rows, query.vector, out)
+    end_values(values, stop)

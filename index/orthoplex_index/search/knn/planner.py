@@ -14,11 +14,14 @@ from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.calibration import MARGINS, Plan
 from orthoplex_index.search.knn.inputs import Effort
 from orthoplex_index.search.knn.runner import IndexSearch, Neighbours, scan_exactly
+from orthoplex_index.search.knn.walk_calibration import boosted
 
 MAX_BOOST = 64.0  # from which on a query is answered exactly
 _EXACT_PREMIUM = 2.0  # an exact answer is worth this much more time
-_FEW_QUERIES = 16  # whose stats Python checks faster than numpy
-_RANK_TOLERANCE = 1.7
+_LEAST_WALK = 3000  # candidates, before which no walk gives up
+_RETRY_MARGIN = 3.0  # hits that stand far down lie closer together than calibration saw
+_RETRY_BOOST = 10.0
+_RANK_TOLERANCE, _WALK_RANK_TOLERANCE = 1.7, 2.5
 _RANK_UNDERCOUNT = 3.0  # a search that was too weak has also missed many of the rows left out
 
 
@@ -47,8 +50,8 @@ class Planner:
     """For one request on one selection; it may be kept, and used by any thread.
 
     Rows that a filter or a delete leaves out push the k-th hit further down the full order, so the
-    effort is that for its expected rank there. The search reports the rank that it saw, and a query
-    whose neighbourhood was left out goes again with more.
+    plan is that for its expected rank there. The search reports the rank that it saw, and a query
+    whose neighbourhood was left out goes again with more effort, and at last by a scan.
     """
 
     def __init__(
@@ -72,10 +75,7 @@ class Planner:
             unseen > 0.1 or selection.count < 0.9 * points.count or request.boost > 1
         )
         self._rank = request.k * _coarse(max(index.fit.count, points.count) / selection.count)
-        if request.probes is None:
-            self._first = self._search(self._choose(self._rank), self._distrust_bias)
-        else:
-            self._first = self._search(self._with_probes(request.probes), self._distrust_bias)
+        self._first = self._search(1)
 
     def run(self, queries: np.ndarray, executor: Executor) -> Neighbours:
         return self._run(self._first, queries, 1, executor)
@@ -83,68 +83,81 @@ class Planner:
     def _run(
         self, search: IndexSearch | None, queries: np.ndarray, widened: float, executor: Executor
     ) -> Neighbours:
-        k, probes = self._request.k, self._request.probes
         if search is None:
-            return scan_exactly(self._points, self._selection, queries, k, executor)
+            return scan_exactly(self._points, self._selection, queries, self._request.k, executor)
         found = search.run(queries, executor)
-        if not search.effort.most_probes:
-            return found
-        rank = self._rank * widened
-        # A second try must overshoot: the queries that saw the least are the hardest.
-        tolerated = _RANK_TOLERANCE * rank + 1 if widened == 1 else rank / _RANK_TOLERANCE + k
-        if probes is not None:
-            tolerated = math.inf
-        if len(queries) <= _FEW_QUERIES and all(
-            candidates >= k and seen <= tolerated for _, candidates, _, seen in found.stats.tolist()
-        ):
-            return found
-        seen = found.stats["rank"]
-        if (short := (found.stats["candidates"] < k) | (seen > tolerated)).any():
-            widened *= _coarse(max(2, _RANK_UNDERCOUNT * float(np.median(seen[short])) / rank))
-            if probes is None:
-                effort = self._choose(self._rank * widened)
-            else:
-                effort = self._with_probes(round(probes * widened))
-            found.overwrite(
-                short, self._run(self._search(effort, True), queries[short], widened, executor)
-            )
+        if found.retries:
+            again = found.stats["retry"] > 0
+            widened = self._widened(search.effort, widened, found.stats["rank"][again])
+            better = self._run(self._search(widened), queries[again], widened, executor)
+            found.overwrite(again, better)
         return found
 
-    def _search(self, effort: Effort | None, distrust_bias: bool) -> IndexSearch | None:
+    def _widened(self, effort: Effort, widened: float, ranks: np.ndarray) -> float:
+        """For the next try of queries that saw those ranks. Infinity asks for a scan."""
+        if len(effort.walk.stages) and self._request.probes is None:
+            is_filtered = self._selection is not self._points.alive
+            return _RANK_UNDERCOUNT if is_filtered and widened == 1 else math.inf
+        shortfall = _RANK_UNDERCOUNT * float(np.median(ranks)) / (self._rank * widened)
+        return widened * _coarse(max(2, shortfall))
+
+    def _search(self, widened: float) -> IndexSearch | None:
+        """For hits that many times farther down the order than expected. None for an exact scan."""
+        request, rank, is_retry = self._request, self._rank * widened, widened > 1
+        if request.probes is not None:
+            effort = self._with_probes(round(request.probes * widened))
+        elif (effort := self._choose(rank)) is not None and effort.max_probes:
+            limited = self._limited_walk if len(effort.walk.stages) else self._limited_probing
+            effort = limited(effort, rank, is_retry)
         if effort is None:
             return None
-        effort = effort._replace(distrust_bias=distrust_bias)
-        return IndexSearch(effort, self._points, self._index, self._selection, self._request.k)
+        margin = max(effort.margin, _RETRY_MARGIN * is_retry)
+        effort = effort._replace(margin=margin, distrust_bias=self._distrust_bias or is_retry)
+        return IndexSearch(effort, self._points, self._index, self._selection, request.k)
+
+    def _limited_walk(self, effort: Effort, rank: float, is_retry: bool) -> Effort:
+        """With the limits at which a query asks for another try."""
+        most = max(int(self._scanning_cost() / costs.WALKED_CANDIDATE), _LEAST_WALK)
+        walk = effort.walk._replace(hits=self._request.counted, max_candidates=most)
+        deepest = self._index.calibration.deepest_rank
+        if not is_retry:
+            tolerated = min(_WALK_RANK_TOLERANCE * rank + 20, _RANK_TOLERANCE * deepest)
+            return effort._replace(walk=walk, max_rank=int(tolerated))
+        # The hits are outside the query's own neighbourhood, where fewer links lead.
+        walk = walk._replace(weights=boosted(walk.weights, _RETRY_BOOST))
+        return effort._replace(walk=walk, max_rank=int(deepest / _RANK_UNDERCOUNT))
+
+    def _limited_probing(self, effort: Effort, rank: float, is_retry: bool) -> Effort:
+        # A second try must overshoot: the queries that saw the least are the hardest.
+        k = self._request.k
+        tolerated = rank / _RANK_TOLERANCE + k if is_retry else _RANK_TOLERANCE * rank + 1
+        return effort._replace(max_rank=int(tolerated))
+
+    def _scanning_cost(self) -> float:
+        return self._selection.count * costs.sketch_rates(self._index.model.sketcher.lines).scanned
 
     def _plan(self, rank: float, miss: float) -> Plan | None:
         if rank == 0 and not self._index.model.sketcher.lines:
             return None
-        calibration = self._index.calibration
-        plan = calibration.plan(self._request.k, rank, miss)
-        return plan and calibration.boosted(plan, self._boost)
+        return self._index.calibration.plan(self._request.k, rank, miss, self._boost)
 
     def _choose(self, rank: float) -> Effort | None:
-        """Through the tables or over all selected sketches; None for an exact scan."""
+        """Through the index or over all selected sketches; None for an exact scan."""
         miss, matches = 1 - self._request.recall, self._selection.count
         rank *= self._request.counted / self._request.k
-        tables, sketches = self._plan(rank, miss), self._plan(0, miss)
+        indexed, sketches = self._plan(rank, miss), self._plan(0, miss)
         if self._request.method == "lsh":
-            return plan.effort if (plan := tables or sketches) else None
-        scanning = matches * costs.sketch_rates(self._index.model.sketcher.lines).scanned
+            return plan.effort if (plan := indexed or sketches) else None
         options: list[tuple[float, Effort | None]] = [
             (costs.exact_scan(matches, self._points.space.width) / _EXACT_PREMIUM, None)
         ]
-        options += [(tables.cost, tables.effort)] if tables else []
-        options += [(sketches.cost + scanning, sketches.effort)] if sketches else []
+        options += [(indexed.cost, indexed.effort)] if indexed else []
+        options += [(sketches.cost + self._scanning_cost(), sketches.effort)] if sketches else []
         return min(options, key=lambda option: option[0])[1]
 
     def _with_probes(self, probes: int) -> Effort | None:
-        calibration = self._index.calibration
         sketches = self._plan(0, (1 - self._request.recall) / 4)
         if probes > MAX_PROBES:
             return sketches.effort if sketches else None
-        effort = calibration.probing(probes, sketches.effort.margin if sketches else MARGINS[-1])
-        # A lower threshold lists more than enough, of which the best are kept.
-        threshold = calibration.curve.threshold(1.5 * probes + 8)
-        gathering = effort.gathering._replace(budget=0)
-        return effort._replace(threshold=threshold, most_probes=probes, gathering=gathering)
+        margin = sketches.effort.margin if sketches else MARGINS[-1]
+        return self._index.calibration.candidates.effort_with(probes)._replace(margin=margin)

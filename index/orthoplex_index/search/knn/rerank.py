@@ -32,7 +32,9 @@ from orthoplex_index.sketches.estimates import estimate, factor_of
 
 _LARGEST = 3e38
 _FINE_TOLERANCE = 2.6  # steps, within which two fine values may be out of order: 4 standard errors
-_LEAST_REACH = 0.1  # steps; copies of one vector all err alike, and so show no spread
+# Both in steps. Copies of one vector all err alike, and so show less spread than there is.
+_LEAST_REACH, _LEAST_SPREAD = 0.1, 0.12
+_USUAL_DEPTH = 2.5  # rows rescored for each hit
 _FLOAT32_ERROR = 3e-7
 
 
@@ -40,7 +42,7 @@ _FLOAT32_ERROR = 3e-7
 def _rescore(
     search: Search, scratch: Scratch, query: Query, rows: np.ndarray, out: np.ndarray
 ) -> None:
-    fine, scale, vector = search.index.fine_records, query.scale, query.vector
+    fine, scale, vector = search.arrays.fine_records, query.scale, query.vector
     if fine.size:
         estimate(8, fine, rows, scratch.fine_codes, scale.fine_weights, out)
         return
@@ -62,7 +64,7 @@ def shortlist(search: Search, scratch: Scratch, query: Query, count: int) -> tup
     that tells them apart poorly. `distrust_bias` is for those.
     """
     candidates, estimates = scratch.candidates
-    listed, positions, records = scratch.shortlist, scratch.positions, search.index.records
+    listed, positions, records = scratch.shortlist, scratch.positions, search.arrays.records
     k, effort = search.k, search.effort
     done, errors, squared_errors, kth = 0, 0.0, 0.0, _LARGEST
     limit = rank_limit(estimates, count, k + 4 + k // 8, 2 + k // 8)
@@ -87,7 +89,10 @@ def shortlist(search: Search, scratch: Scratch, query: Query, count: int) -> tup
         spread = np.sqrt(max(squared_errors / done - bias * bias, 0.0))
         step = query.scale.step * factor_of(records, rows[0]) if records.size else 0.0
         reach = kth - (min(bias, 0.0) if effort.distrust_bias else bias)
-        reach += max(effort.margin * spread, _LEAST_REACH * step)
+        # The more rivals there are, the more of them err by so much: a normal tail offsets that.
+        rivals = max(done / (_USUAL_DEPTH * (k + 2)), 1.0)
+        margin = np.sqrt(effort.margin**2 + 2 * np.log(rivals))
+        reach += max(margin * max(spread, _LEAST_SPREAD * step), _LEAST_REACH * step)
         limit = np.float32(reach if reach < _LARGEST else _LARGEST)
 
 
@@ -96,7 +101,7 @@ def choose_finalists(search: Search, scratch: Scratch, query: Query, count: int,
     """List in `scratch.positions` the shortlisted rows that may be among the k best; count them."""
     (rows, values), fine, finalists = (
         scratch.shortlist,
-        search.index.fine_records,
+        search.arrays.fine_records,
         scratch.positions,
     )
     tolerance = _FLOAT32_ERROR * (abs(kth) + abs(query.scale.constant))

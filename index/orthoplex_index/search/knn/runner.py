@@ -5,14 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthoplex_index.concurrency.executor import Executor
-from orthoplex_index.points.log import NO_ROWS
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.schema.settings import SKETCHED_METRICS
 from orthoplex_index.search.exact.batch_scan import scan_with_bounds
 from orthoplex_index.search.exact.scan import scan_each
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.knn.inputs import QUERY_STATS, Batch, Effort, Scope, Search
+from orthoplex_index.search.knn.inputs import (
+    NO_HIDDEN_ROWS,
+    QUERY_STATS,
+    Batch,
+    Effort,
+    Scope,
+    Search,
+)
 from orthoplex_index.search.knn.kernel import search_batch
 from orthoplex_index.search.scratch import BLOCK, scratch_for
 from orthoplex_index.simd import FixedSignature, by_reference
@@ -31,6 +37,7 @@ class Neighbours:
     distances: np.ndarray  # (queries, k) float64
     rows: np.ndarray  # (queries, k) int32
     stats: np.ndarray  # (queries,) QUERY_STATS
+    retries: int = 0  # above 0 if the stats of any query say `retry`
 
     @classmethod
     def empty(cls, queries: int, k: int) -> "Neighbours":
@@ -54,7 +61,7 @@ def scan_exactly(
     points: Points, selection: Selection, queries: np.ndarray, k: int, executor: Executor
 ) -> Neighbours:
     found = Neighbours.empty(len(queries), k)
-    found.stats[:] = (EXACT, selection.count, selection.count, k)
+    found.stats[:] = (EXACT, selection.count, selection.count, k, False)
     if k == 0:
         return found
     has_bounds = points.space.metric in SKETCHED_METRICS and selection.count > 16 * k
@@ -80,27 +87,32 @@ class IndexSearch:
     def __init__(
         self, effort: Effort, points: Points, index: Index, selection: Selection, k: int
     ) -> None:
-        scanned = selection.rows_from(index.hashed_rows if effort.most_probes else 0)
+        scanned = selection.rows_from(index.hashed_rows if effort.max_probes else 0)
         scope = Scope(selection.bitmap, selection.count == selection.span, scanned)
         self.effort = effort
         self.arguments = by_reference(Search(index.arrays, points.vectors, scope, effort, k))
         self._points, self._index = points, index  # they own the memory behind the handles
+        self._size = points.rows, points.space.dim
 
     def run(
-        self, queries: np.ndarray, executor: Executor, own_rows: np.ndarray = NO_ROWS
+        self, queries: np.ndarray, executor: Executor, hidden: np.ndarray = NO_HIDDEN_ROWS
     ) -> Neighbours:
-        """`own_rows` has a row for each query to pass over."""
+        """`hidden` has, for each query, rows that it must not see."""
         found = Neighbours.empty(len(queries), self.arguments.k)
-        batch = Batch(queries, own_rows, found.distances, found.rows, found.stats)
-        if len(queries) <= BLOCK:
-            self._search(batch)
-        else:
-            executor.split(
-                len(queries),
-                BLOCK if executor.threads > 1 else 8 * BLOCK,
-                lambda start, stop: self._search(Batch(*(each[start:stop] for each in batch))),
+
+        def work(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            results = found.distances[part], found.rows[part], found.stats[part]
+            self._search(
+                Batch(queries[part], hidden[part] if hidden.size else hidden, *results), found
             )
+
+        if len(queries) <= BLOCK:
+            self._search(Batch(queries, hidden, found.distances, found.rows, found.stats), found)
+        else:
+            executor.split(len(queries), BLOCK if executor.threads > 1 else 8 * BLOCK, work)
         return found
 
-    def _search(self, batch: Batch) -> None:
-        _search_batch(self.arguments, scratch_for(self._points.rows, self._points.space.dim), batch)
+    def _search(self, batch: Batch, found: Neighbours) -> None:
+        if retries := _search_batch(self.arguments, scratch_for(*self._size), batch):
+            found.retries = retries

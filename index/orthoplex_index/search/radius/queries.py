@@ -18,7 +18,7 @@ from orthoplex_index.search.exact.scan import first_within, nearest_within
 from orthoplex_index.search.guarantee import ProbeThreshold
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.scratch import Scratch, scratch_for
-from orthoplex_index.tables.gather import WHOLE_BUCKET, GatherOptions, gather_rows
+from orthoplex_index.tables.gather import WHOLE_BUCKET, GatherOptions, gather_rows, reset_counters
 
 _WHOLE_BUCKETS = GatherOptions(WHOLE_BUCKET, 1, 0)
 _SETTING_UP = 20_000.0  # the cost of what precedes the first probe
@@ -60,6 +60,7 @@ def _gather(index: Index, selection: Selection, scratch: Scratch, probes: int) -
     """The selected rows in the listed buckets, those of the best bucket first."""
     best_first = scratch.probing.probes[np.argsort(scratch.probing.costs[:probes])]
     rows = scratch.candidates.rows
+    reset_counters(scratch.gathering)
     count, _ = gather_rows(
         index.arrays.segments, best_first, _WHOLE_BUCKETS, scratch.gathering, rows
     )
