@@ -11,7 +11,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 Out = Annotated[Path, typer.Option(help="The folder for results.")]
 Names = Annotated[list[str] | None, typer.Argument(help="Data sets, or ann-benchmarks HDF5 files.")]
 OUT = Path("build/benchmarks")
-REAL = ["fashion", "glove", "wordnet-minilm"]
+REAL = ["fashion", "glove", "wordnet-minilm", "wordnet-static", "wordnet-e5"]
 
 
 @app.command()
@@ -20,12 +20,31 @@ def knn(
     out: Out = OUT,
     index: Annotated[str, typer.Option(help="Index settings, as JSON.")] = "null",
     rebuild: Annotated[bool, typer.Option(help="Time hnswlib's M=16 build anew.")] = False,
+    peer: Annotated[
+        list[str] | None, typer.Option(help="Run only peers whose names start so.")
+    ] = None,
 ) -> None:
     """Throughput at equal recall, build time, memory and time per stage, beside the peers."""
     from benchmarks import knn
 
-    for name in names or [*REAL, "planted"]:
-        knn.run(name, out, json.loads(index), rebuild)
+    for name in names or [*REAL, "clustered-8", "planted"]:
+        knn.run(name, out, json.loads(index), rebuild, peer or [])
+
+
+@app.command()
+def first_batch(name: str = "wordnet-static", out: Out = OUT) -> None:
+    """Recall before any audit: short queries, dot, another modality, and near copies."""
+    from benchmarks import first_batch
+
+    first_batch.run(name, out)
+
+
+@app.command()
+def churn(name: str = "wordnet-static", out: Out = OUT) -> None:
+    """Speed and recall under continuous upserts, and after half the points are deleted."""
+    from benchmarks import churn
+
+    churn.run(name, out)
 
 
 @app.command()

@@ -1,7 +1,8 @@
 """The benchmark's data sets, each with held-out queries and their exact neighbours."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ PLANTED_DISTANCE = np.sqrt(2) / 2
 HDF5_METRICS = {"angular": "cosine", "euclidean": "euclidean", "dot": "dot", "ip": "dot"}
 
 Split = tuple[np.ndarray, np.ndarray]  # stored points; 2 × QUERIES queries
+Embed = Callable[[list[str]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -92,36 +94,72 @@ def fashion() -> Split:
     return sources.fashion_images("train"), sources.fashion_images("t10k")[: 2 * QUERIES]
 
 
-def wordnet_minilm() -> Split:
-    texts = [f"{word}: {gloss}" for word, gloss in sources.wordnet_entries()]
-    return hold_out(sources.embed_with_minilm(texts))
+_MINILM = partial(sources.embed_with_transformer, "sentence-transformers/all-MiniLM-L6-v2", "")
+_E5 = partial(sources.embed_with_transformer, "intfloat/e5-small-v2")
+
+# How each text set embeds its passages, and its short queries.
+TEXT_MODELS: dict[str, tuple[Embed, Embed]] = {
+    "wordnet-minilm": (_MINILM, _MINILM),
+    "wordnet-static": (sources.embed_with_wordllama, sources.embed_with_wordllama),
+    "wordnet-e5": (partial(_E5, "passage: "), partial(_E5, "query: ")),
+}
+
+
+def wordnet(name: str) -> Split:
+    return hold_out(TEXT_MODELS[name][0](sources.wordnet_definitions()))
 
 
 RECIPES: dict[str, tuple[str, int, Callable[[], Split]]] = {
     "fashion": ("euclidean", 10, fashion),
     "glove": ("cosine", 10, lambda: hold_out(sources.glove_vectors())),
-    "wordnet-minilm": ("cosine", 10, wordnet_minilm),
+    **{name: ("cosine", 10, partial(wordnet, name)) for name in TEXT_MODELS},
     "planted": ("euclidean", 1, planted),
+    "clustered-8": ("euclidean", 10, lambda: clustered(200_000, 8)),
     "clustered-1536": ("cosine", 10, lambda: clustered(200_000, 1536)),
     "clustered-5m": ("cosine", 10, lambda: clustered(5_000_000, 96)),
 }
+
+
+def _cached(name: str, make: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    path = sources.cache_folder("data") / f"{name}.npz"
+    if not path.exists():
+        unfinished = path.with_suffix(".partial.npz")
+        np.savez(unfinished, **make())
+        unfinished.rename(path)
+    with np.load(path) as saved:
+        return dict(saved)
+
+
+def _with_truth(points: np.ndarray, queries: np.ndarray, metric: str) -> dict[str, np.ndarray]:
+    truth = exact_neighbours(points, queries[:QUERIES], metric, TRUTH_DEPTH)
+    return {"queries": queries, "truth": truth}
 
 
 def load(name: str) -> Dataset:
     """A named data set, prepared on first use, or an ann-benchmarks HDF5 file."""
     if name not in RECIPES:
         return read_hdf5(Path(name))
-    metric, k, make = RECIPES[name]
-    path = sources.cache_folder("data") / f"{name}.npz"
-    if not path.exists():
-        points, queries = make()
-        truth = exact_neighbours(points, queries[:QUERIES], metric, TRUTH_DEPTH)
-        partial = path.with_suffix(".partial.npz")
-        np.savez(partial, points=points, queries=queries, truth=truth)
-        partial.rename(path)
-    with np.load(path) as saved:
-        reported, spare = np.split(saved["queries"], [QUERIES])
-        return Dataset(name, metric, k, saved["points"], reported, saved["truth"], spare)
+    metric, k, recipe = RECIPES[name]
+
+    def make() -> dict[str, np.ndarray]:
+        points, queries = recipe()
+        return {"points": points, **_with_truth(points, queries, metric)}
+
+    saved = _cached(name, make)
+    reported, spare = np.split(saved["queries"], [QUERIES])
+    return Dataset(name, metric, k, saved["points"], reported, saved["truth"], spare)
+
+
+def with_short_queries(data: Dataset) -> Dataset:
+    """A text set's points, with queries of two to five words from other text."""
+
+    def make() -> dict[str, np.ndarray]:
+        queries = TEXT_MODELS[data.name][1](sources.short_phrases(2 * QUERIES))
+        return _with_truth(data.points, queries, data.metric)
+
+    saved = _cached(f"{data.name}-short", make)
+    reported, spare = np.split(saved["queries"], [QUERIES])
+    return replace(data, queries=reported, truth=saved["truth"], spare_queries=spare)
 
 
 def read_hdf5(path: Path) -> Dataset:

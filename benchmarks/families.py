@@ -19,7 +19,7 @@ def run(names: list[str], out: Path) -> None:
             for family, each in zip(FAMILIES, engines, strict=True):
                 each.library = family
                 each.open()
-            speeds = race(contenders_at(engines, data.k, 0.95), 0.95, len(data.queries))
+            speeds = race(contenders_at(engines, data, data.k, 0.95), 0.95, len(data.queries))
         for each in engines:
             each.close()
         rows.append([name, *(speeds.get(family, {}).get("qps") for family in FAMILIES)])

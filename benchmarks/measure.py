@@ -47,17 +47,14 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
+def recalls(truth: np.ndarray, found: Any) -> np.ndarray:
+    """For each query, the share of its row of `truth` that is among the rows found."""
+    rows = np.asarray(found).astype(np.int64)
+    return (truth[:, :, None] == rows[:, None]).any(axis=2).mean(axis=1)
+
+
 def recall_against(truth: np.ndarray) -> Callable[[Any], float]:
-    wanted = [set(row) for row in truth.tolist()]
-
-    def recall(found: Any) -> float:
-        rows = np.asarray(found).astype(np.int64).tolist()
-        return (
-            sum(len(each.intersection(row)) for each, row in zip(wanted, rows, strict=True))
-            / truth.size
-        )
-
-    return recall
+    return lambda found: float(recalls(truth, found).mean())
 
 
 @dataclass

@@ -19,7 +19,7 @@ def private_bytes(process: int | str = "self") -> int:
 
 
 def _growth(peer: Peer) -> int:
-    if peer.library == "Orthoplex":
+    if peer.library.startswith("Orthoplex"):
         warm_up()  # the compiler's memory is the same for any index, as is Python's own
     ctypes.CDLL(None).malloc_trim(0)
     before = private_bytes()
@@ -32,7 +32,8 @@ def _growth(peer: Peer) -> int:
 def in_new_process(measure: Callable[[Peer], float], peer: Peer) -> float:
     """`peer` has been built, and is closed."""
     light = copy.copy(peer)
-    light.data = replace(peer.data, points=peer.data.points[:1])
+    if peer.library != "Glass":  # which makes its codes from the points on loading
+        light.data = replace(peer.data, points=peer.data.points[:1])
     vars(light).pop("database", None)
     light.index = None
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

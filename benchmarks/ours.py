@@ -13,7 +13,23 @@ from benchmarks.peers import Peer
 from orthoplex_index import Database
 from orthoplex_index.warm_up import warm_up
 
-RECALLS = (0.6, 0.75, 0.85, 0.9, 0.92, 0.94, 0.95, 0.96, 0.97, 0.98, 0.985, 0.99, 0.994, 0.997)
+RECALLS = (
+    0.6,
+    0.75,
+    0.85,
+    0.9,
+    0.92,
+    0.94,
+    0.95,
+    0.96,
+    0.97,
+    0.98,
+    0.985,
+    0.99,
+    0.994,
+    0.997,
+    0.999,
+)
 PROBES = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048)
 
 
@@ -67,3 +83,10 @@ class Orthoplex(Peer):
     def search_singly(self, queries: np.ndarray, k: int, setting: Any) -> Any:
         query = self.index.query
         return [[hit.id for hit in query(each, k, **setting).hits] for each in queries]
+
+
+class PureLsh(Orthoplex):
+    library = "Orthoplex, no links"
+
+    def __init__(self, data: Dataset, index: dict[str, Any] | None = None) -> None:
+        super().__init__(data, (index or {}) | {"links": 0})

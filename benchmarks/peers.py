@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import faiss
+import glass
 import hnswlib
 import numpy as np
 import rabitqlib
+import scann
 
 from benchmarks.datasets import Dataset, unit
 from benchmarks.sources import cache_folder
@@ -61,6 +63,9 @@ class Peer(ABC):
     def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
         """Row numbers, (len(queries), k)."""
 
+    def prepared(self, vectors: np.ndarray) -> np.ndarray:
+        return unit(vectors) if self.data.metric == "cosine" else vectors
+
     def search_singly(self, queries: np.ndarray, k: int, setting: Any) -> Any:
         return [self.search(query[None], k, setting)[0] for query in queries]
 
@@ -69,6 +74,13 @@ def graph_sweep(k: int, data: Dataset) -> list[list[Any]]:
     if data.name == "planted":  # graphs need a very wide search there, and each pass is long
         return [GRAPH_BREADTHS[10::2]]
     return [[max(k, 10), *(breadth for breadth in GRAPH_BREADTHS if breadth > max(k, 10))]]
+
+
+def list_sweeps(k: int, lists: int) -> list[list[Any]]:
+    """(lists probed, rows reranked for each hit), for an index that divides the points."""
+    probes = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+    depths = {1: (4, 16), 10: (2, 4, 8, 16)}.get(k, (2, 4))
+    return [list(product([p for p in probes if p <= lists], [d])) for d in depths]
 
 
 class Hnswlib(Peer):
@@ -106,9 +118,6 @@ class Hnswlib(Peer):
 class Faiss(Peer):
     """Any index that faiss's factory makes; the variant is its factory string."""
 
-    def prepared(self, vectors: np.ndarray) -> np.ndarray:
-        return unit(vectors) if self.data.metric == "cosine" else vectors
-
     def build(self) -> None:
         faiss.omp_set_num_threads(1)
         metric = faiss.METRIC_INNER_PRODUCT if self.data.metric == "dot" else faiss.METRIC_L2
@@ -135,9 +144,7 @@ class FaissFastScan(Faiss):
         super().__init__(data, f"IVF{self.lists},PQ{codes}x4fs{'r' * residual},RFlat")
 
     def sweeps(self, k: int) -> list[list[Any]]:
-        probes = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
-        depths = {1: (4, 16), 10: (2, 4, 8, 16)}.get(k, (2, 4))
-        return [list(product([p for p in probes if p <= self.lists], [d])) for d in depths]
+        return list_sweeps(k, self.lists)
 
     def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
         faiss.extract_index_ivf(self.index).nprobe, self.index.k_factor = setting
@@ -177,9 +184,81 @@ class SymphonyQg(Peer):
         return self.index.search(self.padded(queries), k=k, ef_search=setting, num_threads=1)[0]
 
 
+class Glass(Peer):
+    """One graph serves every quantizer, as the codes are made on loading."""
+
+    library = "Glass"
+
+    def __init__(self, data: Dataset, quantizer: str) -> None:
+        super().__init__(data, quantizer)
+        self.metric = "L2" if data.metric == "euclidean" else "IP"
+
+    @property
+    def path(self) -> Path:
+        return super().path.with_name("Glass R=32.index")
+
+    def build(self) -> None:
+        glass.set_num_threads(1)
+        index = glass.Index("HNSW", self.metric, "SQ8U", R=32, L=200)
+        self.index = index.build(self.prepared(self.data.points))
+
+    def save(self, path: Path) -> None:
+        self.index.save(str(path))
+
+    def load(self, path: Path) -> None:
+        glass.set_num_threads(1)
+        graph, points = glass.Graph(str(path)), self.prepared(self.data.points)
+        self.index = glass.Searcher(graph, points, self.metric, self.variant, "FP16")
+        self.index.optimize(1)
+
+    def sweeps(self, k: int) -> list[list[Any]]:
+        return graph_sweep(k, self.data)
+
+    def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
+        self.index.set_ef(setting)
+        return self.index.batch_search(self.prepared(queries), k, 1)[0]
+
+
+class Scann(Peer):
+    library = "ScaNN"
+
+    def __init__(self, data: Dataset, dims_per_code: int) -> None:
+        self.leaves, self.dims_per_code = round(2 * np.sqrt(len(data.points))), dims_per_code
+        super().__init__(data, f"leaves={self.leaves},dims={dims_per_code}")
+
+    def build(self) -> None:
+        is_l2, points = self.data.metric == "euclidean", self.prepared(self.data.points)
+        builder = scann.scann_ops_pybind.builder(
+            points, 10, "squared_l2" if is_l2 else "dot_product"
+        )
+        builder.set_n_training_threads(1)
+        builder.tree(
+            self.leaves, 1, spherical=self.data.metric == "cosine", quantize_centroids=True
+        )
+        # Anisotropic quantization suits inner products of points around the origin.
+        is_spread = not is_l2 and np.linalg.norm(unit(points).mean(axis=0)) < 0.5
+        builder.score_ah(self.dims_per_code, 0.2 if is_spread else np.nan)
+        self.index = builder.reorder(100).build()
+
+    def save(self, path: Path) -> None:
+        path.mkdir(exist_ok=True)
+        self.index.serialize(str(path))
+
+    def load(self, path: Path) -> None:
+        self.index = scann.scann_ops_pybind.load_searcher(str(path))
+
+    def sweeps(self, k: int) -> list[list[Any]]:
+        return list_sweeps(k, self.leaves)
+
+    def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
+        leaves, depth = setting
+        return self.index.search_batched(self.prepared(queries), k, depth * k, leaves)[0]
+
+
 def peers_for(data: Dataset) -> list[Peer]:
-    """Two builds of each library; one where the set is so large that a build takes very long."""
+    """Two builds of most libraries; one where the set is so large that a build takes very long."""
     peers: list[Peer] = [Hnswlib(data, 16), FaissFastScan(data, 2, False), SymphonyQg(data, 32)]
+    peers += [Glass(data, "SQ8U"), Glass(data, "SQ4U"), Scann(data, 2)]
     if len(data.points) < 1_000_000:
         dims_per_code = 4 if data.dim >= 256 else 2
         peers += [
