@@ -56,6 +56,12 @@ def _rescore(
             put(out, first + number, min(value, _LARGEST))
 
 
+@inline
+def _widened(margin: float, depth: float) -> float:
+    """For a shortlist `depth` times as long as usual: among more rivals, more err by so much."""
+    return min(np.sqrt(margin**2 + 3 * np.log(max(depth, 1.0))), max(margin + 0.8, 3.0))
+
+
 @kernel
 def shortlist(search: Search, scratch: Scratch, query: Query, count: int) -> tuple[int, float]:
     """Rescore the best of `count` candidates into the shortlist; return its size and k-th value.
@@ -89,9 +95,7 @@ def shortlist(search: Search, scratch: Scratch, query: Query, count: int) -> tup
         spread = np.sqrt(max(squared_errors / done - bias * bias, 0.0))
         step = query.scale.step * factor_of(records, rows[0]) if records.size else 0.0
         reach = kth - (min(bias, 0.0) if effort.distrust_bias else bias)
-        # The more rivals there are, the more of them err by so much: a normal tail offsets that.
-        rivals = max(done / (_USUAL_DEPTH * (k + 2)), 1.0)
-        margin = np.sqrt(effort.margin**2 + 2 * np.log(rivals))
+        margin = _widened(effort.margin, done / (_USUAL_DEPTH * (k + 2)))
         reach += max(margin * max(spread, _LEAST_SPREAD * step), _LEAST_REACH * step)
         limit = np.float32(reach if reach < _LARGEST else _LARGEST)
 
