@@ -6,6 +6,7 @@ from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.planner import Planner, Request
+from orthoplex_index.search.radius.queries import RadiusSearch
 
 _REMEMBERED_PLANNERS = 16
 
@@ -25,6 +26,9 @@ class Snapshot:
             planner = Planner(self.points, self.index, selection, request)
             self._planners[selection, request] = planner
         return planner
+
+    def radius_search(self, selection: Selection) -> RadiusSearch:
+        return RadiusSearch(self.points, self.index, selection)
 
     def __enter__(self) -> "Snapshot":
         return self

@@ -8,16 +8,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.probing import MAX_PROBES, choose_probes
 from orthoplex_index.points.selection import Selection
+from orthoplex_index.points.vectors import Vectors
 from orthoplex_index.points.view import Points
 from orthoplex_index.results import Stats
+from orthoplex_index.schema.space import Space
 from orthoplex_index.search import costs
 from orthoplex_index.search.batch_steps import centred, rotated_of
 from orthoplex_index.search.exact.scan import first_within, nearest_within
 from orthoplex_index.search.guarantee import ProbeThreshold
 from orthoplex_index.search.index import Index
+from orthoplex_index.search.knn.inputs import UNLIMITED
+from orthoplex_index.search.radius.matches import RADIUS_STATS, Matches
 from orthoplex_index.search.scratch import Scratch, scratch_for
+from orthoplex_index.simd import handle
 from orthoplex_index.tables.gather import WHOLE_BUCKET, GatherOptions, gather_rows, reset_counters
 
 _WHOLE_BUCKETS = GatherOptions(WHOLE_BUCKET, 1, 0)
@@ -119,3 +125,73 @@ def find_in_range(
     return Within(
         nearest[:within], distances[:within], within > limit, candidates.failure_bound, stats
     )
+
+
+class MatrixRows:
+    """A matrix in stored form, as far as a radius search needs it to be like `Points`."""
+
+    def __init__(self, space: Space, matrix: np.ndarray) -> None:
+        self.space, self._matrix = space, np.ascontiguousarray(matrix)
+        handles = np.array([handle(self._matrix)], np.int64)
+        self.vectors = Vectors(handles, 31, space.width, space.dim, space.code)
+        self.serials = np.arange(len(matrix), dtype=np.int64)
+
+
+class RadiusSearch:
+    """Radius searches among one selection of rows. Any thread may use it."""
+
+    def __init__(
+        self, points: Points | MatrixRows, index: Index | None, selection: Selection
+    ) -> None:
+        self._points, self._index, self._selection = points, index, selection
+
+    def within(
+        self,
+        queries: np.ndarray,
+        radius: float,
+        failure_probability: float,
+        executor: Executor,
+        *,
+        limit: int = UNLIMITED,
+        after: np.ndarray | None = None,
+        most: int = UNLIMITED,
+    ) -> Matches | None:
+        """The `limit` nearest rows within the radius of each query; None if there are over `most`.
+
+        With `after`, a query sees only the rows whose serials are greater than its own value there.
+        """
+        work, truncated = np.zeros(len(queries), RADIUS_STATS), np.zeros(len(queries), bool)
+        found = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))]
+        held = 0
+        for number, query in enumerate(queries):
+            rows = self._selection.rows
+            if after is not None:
+                rows = rows[self._points.serials[rows] > after[number]]
+            size = max(min(limit, len(rows)), 1)
+            distances, nearest = np.empty(size), np.empty(size, np.int32)
+            count = nearest_within(self._points.vectors, rows, query, radius, distances, nearest)
+            work[number], truncated[number] = (0, 0, len(rows)), count > limit
+            count = min(count, size)
+            found.append((np.full(count, number, np.int32), nearest[:count], distances[:count]))
+            if (held := held + count) > most:
+                return None
+        numbers, rows, distances = map(np.concatenate, zip(*found, strict=True))
+        return Matches(numbers, rows, distances, truncated, 0.0, work)
+
+    def near(
+        self,
+        queries: np.ndarray,
+        radius: float,
+        c: float,
+        failure_probability: float,
+        executor: Executor,
+    ) -> Matches:
+        """For each query, a row within `c * radius` if there is one within `radius`."""
+        found = self.within(queries, c * radius, failure_probability, executor, limit=1)
+        assert found is not None
+        return found
+
+
+def within_vectors(space: Space, vectors: np.ndarray) -> RadiusSearch:
+    """A search among the rows of a matrix, whose serials are their numbers."""
+    return RadiusSearch(MatrixRows(space, vectors), None, Selection.of(np.ones(len(vectors), bool)))
