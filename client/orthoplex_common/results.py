@@ -1,6 +1,6 @@
 """What the methods of a collection return. Fields have the names that they have in JSON."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -70,6 +70,53 @@ class RangeResult:
 
 
 @dataclass(slots=True)
+class NearBatchResult:
+    results: list[NearResult]
+
+
+@dataclass(slots=True)
+class RangeBatchResult:
+    results: list[RangeResult]
+
+
+@dataclass(slots=True)
+class Pair:
+    a: str  # the older point
+    b: str
+    distance: float
+
+
+@dataclass(eq=False)
+class PairsResult:
+    ids: np.ndarray  # (n, 2) of str, the older point first
+    distances: np.ndarray  # (n,)
+    failure_bound: float
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """The same pairs as objects."""
+        return list(map(Pair, *self.ids.T.tolist(), self.distances.tolist()))
+
+
+@dataclass(slots=True)
+class Duplicate:
+    id: str
+    distance: float  # from the point that is kept
+
+
+@dataclass(slots=True)
+class DuplicateGroup:
+    keep: str
+    duplicates: list[Duplicate]
+
+
+@dataclass(slots=True)
+class DuplicatesResult:
+    groups: list[DuplicateGroup]
+    failure_bound: float
+
+
+@dataclass(slots=True)
 class ScrollResult:
     points: list[Point]
     cursor: str | None
@@ -81,7 +128,21 @@ class GetResult(list[Point]):
         return self
 
 
+@dataclass(slots=True)
+class Skipped:
+    id: str
+    near: str  # the point that it lies too close to
+    distance: float
+
+
 class UpsertResult(int):
+    skipped: list[Skipped]
+
+    def __new__(cls, upserted: int = 0, skipped: Iterable[Skipped] = ()) -> "UpsertResult":
+        result = super().__new__(cls, upserted)
+        result.skipped = list(skipped)
+        return result
+
     @property
     def upserted(self) -> int:
         return int(self)

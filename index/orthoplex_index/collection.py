@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from orthoplex_index import result_building
 from orthoplex_index.analysis import clustering
 from orthoplex_index.concurrency.executor import Executor
+from orthoplex_index.duplicates import skipping
 from orthoplex_index.errors import InvalidRequestError, NotFoundError, OrthoplexError, shown
 from orthoplex_index.maintenance import backups
 from orthoplex_index.maintenance.jobs import Maintenance
@@ -18,6 +19,7 @@ from orthoplex_index.maintenance.scheduler import Scheduler
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.selection import Selection
+from orthoplex_index.radius_methods import Filter, Id, Include, RadiusMethods
 from orthoplex_index.results import (
     BatchResult,
     ClustersResult,
@@ -25,10 +27,8 @@ from orthoplex_index.results import (
     CountResult,
     DeleteResult,
     GetResult,
-    NearResult,
     Quality,
     QueryResult,
-    RangeResult,
     ScrollResult,
     UpdateResult,
     UpsertResult,
@@ -40,30 +40,25 @@ from orthoplex_index.schema.settings import (
 )
 from orthoplex_index.search.knn.planner import Request
 from orthoplex_index.search.knn.runner import Neighbours
-from orthoplex_index.search.radius.queries import candidates_within, find_in_range, find_near
 from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage import archive
 from orthoplex_index.tuning.quality import quality_of
 
-Id = str | int
 Ids = Id | Iterable[Id] | np.ndarray
-Filter = Mapping[str, Any] | None
-Include = Iterable[Literal["metadata", "vector"]] | None
 Method = Literal["auto", "lsh", "exact"]
 Result = TypeVar("Result")
 
 _ALONE = Executor()
 
 
-class Collection:
+class Collection(RadiusMethods):
     """Points of one dimension and metric. Get one from a `Database`; any thread may use it."""
 
     def __init__(
         self, state: CollectionState, pool: ThreadPoolExecutor, threads: int, scheduler: Scheduler
     ) -> None:
-        self._state, self._space = state, state.space
-        self._pool, self._threads = pool, threads
+        super().__init__(state, pool, threads)
         self._maintenance, self._scheduler = Maintenance(state, pool, threads), scheduler
         scheduler.watch(state.name, self._maintenance)
 
@@ -120,20 +115,30 @@ class Collection:
         *,
         batch_size: int | None = None,
         progress: bool = False,
+        skip_within: float | None = None,
     ) -> UpsertResult:
         """Add points, replacing those with the same ids. They are durable and searchable on return.
 
         The write is one transaction, or one for each `batch_size` points. Everything is checked
-        before anything is written. `progress` shows a bar on standard error.
+        before anything is written. `progress` shows a bar on standard error. `skip_within` leaves
+        out each point that lies within that distance of another id's, and lists it in `skipped`.
         """
         keys, rows = arguments.point_ids(ids), self._space.encode(vectors)
         if len(keys) != len(rows):
             raise InvalidRequestError(f"there are {len(keys)} ids but {len(rows)} vectors")
         texts = documents.encode(metadata, len(keys))
-        written = 0
+        radius = None if skip_within is None else skipping.checked_radius(self.metric, skip_within)
+        written, skipped = 0, []
         for part in arguments.batches(len(keys), batch_size, progress):
-            written += self._write(partial(self._state.upsert, keys[part], rows[part], texts[part]))
-        return UpsertResult(written)
+            columns = keys[part], rows[part], texts[part]
+            if radius is None:
+                written += self._write(partial(self._state.upsert, *columns))
+            else:
+                batch, executor = archive.Batch(*columns), self._executor()
+                result = self._write(partial(skipping.upsert, self._state, batch, radius, executor))
+                written += result
+                skipped += result.skipped
+        return UpsertResult(written, skipped)
 
     def update_metadata(
         self, ids: Ids, metadata: Iterable[Mapping[str, Any] | None]
@@ -227,69 +232,11 @@ class Collection:
         """`query` for each row of a matrix, on `threads` threads; by default, on all cores."""
         queries = self._space.encode(vectors)
         request, parts = self._request(k, recall, method, probes), arguments.include(include)
-        wanted = (
-            self._threads if threads is None else arguments.positive_integer("threads", threads)
-        )
-        executor = Executor(self._pool, min(wanted, self._threads))
+        executor = self._executor(threads)
         with self._state.pin() as snapshot:
             selection = snapshot.points.select(filter)
             found = self._nearest(snapshot, selection, filter, queries, request, executor)
             return result_building.batch_result(snapshot.points, found, parts)
-
-    def near(
-        self,
-        vector: ArrayLike,
-        radius: float,
-        *,
-        c: float = 2.0,
-        failure_probability: float = 0.01,
-        filter: Filter = None,
-        include: Include = None,
-    ) -> NearResult:
-        """A point within `c * radius`, if there is one within `radius`.
-
-        It fails to find one with at most `failure_probability`, whatever the data and the query.
-        """
-        if self.metric == "dot":
-            raise InvalidRequestError(
-                "near needs a true metric, and dot is not one; use range, or cosine",
-                "unsupported_metric",
-            )
-        query, parts = self._space.encode_one(vector)[0], arguments.include(include)
-        radius, c = arguments.number("radius", radius, 0), arguments.number("c", c, 1)
-        delta = arguments.failure_probability(failure_probability)
-        with self._state.pin() as snapshot:
-            points = snapshot.points
-            rows = candidates_within(
-                points, snapshot.index, points.select(filter), query, radius, delta
-            )
-            found = find_near(points, rows, query, c * radius)
-            hits = result_building.hits_at(points, found.rows, found.distances, parts)
-        return NearResult(hits[0] if hits else None, found.failure_bound, found.stats)
-
-    def range(
-        self,
-        vector: ArrayLike,
-        radius: float,
-        *,
-        limit: int = 1000,
-        failure_probability: float = 0.01,
-        filter: Filter = None,
-        include: Include = None,
-    ) -> RangeResult:
-        """The points within `radius`, nearest first. Each may be missed with that probability."""
-        query, parts = self._space.encode_one(vector)[0], arguments.include(include)
-        radius = arguments.number("radius", radius, -np.inf if self.metric == "dot" else 0)
-        limit = arguments.positive_integer("limit", limit)
-        delta = arguments.failure_probability(failure_probability)
-        with self._state.pin() as snapshot:
-            points = snapshot.points
-            rows = candidates_within(
-                points, snapshot.index, points.select(filter), query, radius, delta
-            )
-            found = find_in_range(points, rows, query, radius, limit)
-            hits = result_building.hits_at(points, found.rows, found.distances, parts)
-        return RangeResult(hits, found.truncated, found.failure_bound, found.stats)
 
     def clusters(
         self,

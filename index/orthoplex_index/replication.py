@@ -8,8 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from orthoplex_index.collection import Collection
+from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.database import Database
 from orthoplex_index.maintenance.backups import archive_of
+from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.storage.archive import Batch
 
 
@@ -34,11 +36,18 @@ def at_position(collection: Collection, position: int) -> Iterator[None]:
         collection._state.next_position = None
 
 
-def upsert_packed(collection: Collection, packed: bytes) -> int:
+def upsert_packed(collection: Collection, packed: bytes, least_serials: list[int] | None) -> int:
     """Upsert a packed `Batch`, which was checked before it entered the log."""
     state = collection._state
     batch = Batch.unpacked(packed, state.space.width)
-    return collection._write(lambda: state.upsert(batch.ids, batch.vectors, batch.documents))
+    return collection._write(
+        lambda: state.upsert(batch.ids, batch.vectors, batch.documents, least_serials)
+    )
+
+
+def state_of(collection: Collection) -> tuple[CollectionState, Executor]:
+    """What the functions of `duplicates` work on, and the threads that they may use."""
+    return collection._state, collection._executor()
 
 
 def archive_pieces(collection: Collection) -> Iterator[bytes]:

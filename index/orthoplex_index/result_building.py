@@ -9,10 +9,21 @@ import numpy as np
 
 from orthoplex_index.errors import InvalidRequestError, reply_too_large, shown
 from orthoplex_index.metadata.documents import decode
+from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
-from orthoplex_index.results import BatchResult, Hit, Point, QueryResult, ScrollResult, Stats
+from orthoplex_index.results import (
+    BatchResult,
+    Hit,
+    NearResult,
+    Point,
+    QueryResult,
+    RangeResult,
+    ScrollResult,
+    Stats,
+)
 from orthoplex_index.schema.arguments import Include
 from orthoplex_index.search.knn.runner import EXACT, Neighbours
+from orthoplex_index.search.radius.matches import Matches
 
 
 def _attachments(
@@ -62,6 +73,25 @@ def batch_result(points: Points, found: Neighbours, include: Include) -> BatchRe
     return BatchResult(id_matrix, found.distances, results)
 
 
+def near_results(points: Points, found: Matches, count: int, include: Include) -> list[NearResult]:
+    """A hit is verified, so only its absence can be wrong."""
+    results = [NearResult(None, found.failure_bound, found.stats(at)) for at in range(count)]
+    if len(found.rows):
+        hits = hits_at(points, found.rows, found.distances, include)
+        for at, hit in zip(found.queries.tolist(), hits, strict=True):
+            results[at].hit, results[at].failure_bound = hit, 0.0
+    return results
+
+
+def range_results(points: Points, found: Matches, include: Include) -> list[RangeResult]:
+    hits = hits_at(points, found.rows, found.distances, include) if len(found.rows) else []
+    bounds = found.bounds.tolist() if len(found.truncated) != 1 else [0, len(hits)]
+    return [
+        RangeResult(hits[bounds[at] : bounds[at + 1]], is_cut, found.failure_bound, found.stats(at))
+        for at, is_cut in enumerate(found.truncated.tolist())
+    ]
+
+
 def _serial_of(cursor: Any) -> int:
     try:
         raw = base64.b16decode(cursor, casefold=True) if isinstance(cursor, str) else b""
@@ -74,19 +104,26 @@ def _serial_of(cursor: Any) -> int:
     return int.from_bytes(raw, "big")
 
 
+def first_from(
+    points: Points, selection: Selection, serial: int, limit: int
+) -> tuple[np.ndarray, int]:
+    """The oldest `limit` selected rows from a serial on, and how many live rows that passes."""
+    rows, serials = points.scroll_order
+    start, window = int(serials.searchsorted(serial)), limit
+    while True:
+        places = start + np.flatnonzero(selection.holds(rows[start : start + window]))
+        if len(places) >= limit:
+            return rows[places[:limit]], int(places[limit - 1]) + 1
+        if start + window >= len(rows):
+            return rows[places], len(rows)
+        window *= 4
+
+
 def scroll_page(
     points: Points, filter: Any, limit: int, cursor: Any, include: Include
 ) -> ScrollResult:
     """A cursor is the next point's serial, which neither upserts nor compaction change."""
-    selection = points.select(filter)
-    rows, serials = points.scroll_order
-    start = 0 if cursor is None else int(np.searchsorted(serials, _serial_of(cursor)))
-    window = limit + 1
-    while True:
-        page = rows[start : start + window]
-        page = page[selection.holds(page)]
-        if len(page) > limit or start + window >= len(rows):
-            break
-        window *= 4
+    start = 0 if cursor is None else _serial_of(cursor)
+    page, _ = first_from(points, points.select(filter), start, limit + 1)
     following = f"{points.serials[page[limit]]:016x}" if len(page) > limit else None
     return ScrollResult(points_at(points, page[:limit], include), following)

@@ -30,6 +30,19 @@ def recall(found_rows, true_distances):
     return (np.take_along_axis(true_distances, rows, 1) <= kth + 1e-12 * np.abs(kth)).mean()
 
 
+def duplicates(between, radius):
+    """For each kept point that has duplicates, their numbers, nearest first."""
+    groups = {}
+    for number, row in enumerate(between):
+        keep = next((each for each in groups if row[each] <= radius), number)
+        groups.setdefault(keep, []).append(number)
+    return {
+        keep: sorted(members[1:], key=between[keep].__getitem__)
+        for keep, members in groups.items()
+        if len(members) > 1
+    }
+
+
 def embeddings(count, dim, seed=0, clusters=40):
     """Clusters with a falling spectrum, as learned embeddings have; and each point's cluster."""
     rng = np.random.default_rng(seed)

@@ -105,6 +105,14 @@ def failure_probability(value: Any) -> float:
     return checked
 
 
+def true_metric(metric: str, needed_by: str) -> None:
+    if metric == "dot":
+        raise InvalidRequestError(
+            f"{needed_by} needs a true metric, and dot is not one; use range, or cosine",
+            "unsupported_metric",
+        )
+
+
 def batches(count: int, batch_size: Any, progress: bool) -> Iterator[slice]:
     """The slices of a large write: at least one. A progress bar brings a default batch size."""
     whole = 10_000 if progress else max(count, 1)
@@ -129,6 +137,7 @@ class Include:
     metadata: bool
     vector: bool
     most_bytes: float = math.inf  # of each, in one answer; a server sets this
+    most_hits: int = 2**62  # likewise, where their number is not known ahead
 
 
 _METADATA_ONLY = Include(metadata=True, vector=False)

@@ -111,6 +111,12 @@ class CollectionState:
             yield points
             self.files.check_in_place(points.store)
 
+    @contextmanager
+    def pin_exclusively(self) -> Iterator[Snapshot]:
+        """The current snapshot, which no other thread can replace until the block ends."""
+        with self._writing(), self.pin() as snapshot:
+            yield snapshot
+
     def check_in_place(self) -> None:
         with self._writing() as points:
             self.files.check_in_place(points.store)
@@ -121,9 +127,19 @@ class CollectionState:
             self.last_write = time.monotonic()
             self._publish(self.snapshot.index)
 
-    def upsert(self, ids: list[bytes], vectors: np.ndarray, metadata: list[bytes | None]) -> int:
+    def upsert(
+        self,
+        ids: list[bytes],
+        vectors: np.ndarray,
+        metadata: list[bytes | None],
+        least_serials: list[int] | None = None,
+    ) -> int:
+        """`least_serials` rise. By them, a router orders the new points of different shards."""
         last = {id: number for number, id in enumerate(ids)}
         if len(last) < len(ids):
+            if least_serials is not None:  # a repeated id keeps its first place
+                first = dict(zip(reversed(ids), reversed(least_serials), strict=True))
+                least_serials = [first[id] for id in last]
             kept = list(last.values())
             ids, vectors, metadata = list(last), vectors[kept], [metadata[at] for at in kept]
         packed = pack(ids)
@@ -131,6 +147,8 @@ class CollectionState:
             old = points.find(packed)
             known = old != NO_ROW
             serials = np.arange(len(ids), dtype=np.int64) + self._log.next_serial
+            if least_serials is not None:
+                serials = np.maximum(serials, least_serials)
             serials[known] = points.serials[old[known]]
             self._commit(NewRows(packed, vectors, metadata, serials), old[known])
         return len(ids)

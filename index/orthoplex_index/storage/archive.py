@@ -38,6 +38,10 @@ class Batch:
     vectors: np.ndarray  # (n, width) float32, as stored
     documents: list[bytes | None]
 
+    def at(self, places: list[int]) -> "Batch":
+        ids, documents = [self.ids[at] for at in places], [self.documents[at] for at in places]
+        return Batch(ids, self.vectors[places], documents)
+
     def packed(self) -> bytes:
         texts = [*self.ids, *(each or b"" for each in self.documents)]
         lengths = np.array([len(each) for each in texts], "<u4")

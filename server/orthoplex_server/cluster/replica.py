@@ -145,7 +145,8 @@ class Replica:
             return None
         with replication.at_position(collection, position):
             if kind == "upsert":
-                return replication.upsert_packed(collection, change.points)
+                serials = arguments and arguments["serials"]  # the first release wrote none
+                return replication.upsert_packed(collection, change.points, serials)
             if kind == "configure":
                 collection.configure(**arguments)
                 return None

@@ -1,0 +1,1 @@
+"""Near-duplicates: all pairs within a radius, groups of them, and writes that skip them."""
