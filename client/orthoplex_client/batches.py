@@ -25,6 +25,10 @@ def joined(items: Iterable[bytes], size: int | None = None) -> Iterator[tuple[in
     yield len(batch), b"[%s]" % b",".join(batch)
 
 
+def vectors_a_request(dim: int) -> int:
+    return min(ITEMS, BYTES // (4 * dim))
+
+
 def show_progress(done: int, total: int) -> None:
     filled = _BAR * done // total if total else _BAR
     end = "\n" if done == total else ""

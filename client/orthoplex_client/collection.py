@@ -1,6 +1,6 @@
-"""A remote collection, sync and async. `operations` holds the methods."""
+"""A remote collection, sync and async. `operations` and `radius_operations` hold the methods."""
 
-from orthoplex_client import operations
+from orthoplex_client import operations, radius_operations
 from orthoplex_client.calls import awaitable, blocking
 
 
@@ -17,8 +17,12 @@ class Collection(operations.Handle):
     scroll = blocking(operations.scroll)
     query = blocking(operations.query)
     query_batch = blocking(operations.query_batch)
-    near = blocking(operations.near)
-    range = blocking(operations.within_range)
+    near = blocking(radius_operations.near)
+    near_batch = blocking(radius_operations.near_batch)
+    range = blocking(radius_operations.within_range)
+    range_batch = blocking(radius_operations.range_batch)
+    pairs = blocking(radius_operations.pairs)
+    duplicates = blocking(radius_operations.duplicates)
     optimize = blocking(operations.optimize)
     quality = blocking(operations.quality)
     backup = blocking(operations.backup)
@@ -38,8 +42,12 @@ class AsyncCollection(operations.Handle):
     scroll = awaitable(operations.scroll)
     query = awaitable(operations.query)
     query_batch = awaitable(operations.query_batch)
-    near = awaitable(operations.near)
-    range = awaitable(operations.within_range)
+    near = awaitable(radius_operations.near)
+    near_batch = awaitable(radius_operations.near_batch)
+    range = awaitable(radius_operations.within_range)
+    range_batch = awaitable(radius_operations.range_batch)
+    pairs = awaitable(radius_operations.pairs)
+    duplicates = awaitable(radius_operations.duplicates)
     optimize = awaitable(operations.optimize)
     quality = awaitable(operations.quality)
     backup = awaitable(operations.backup)

@@ -1,5 +1,6 @@
 """The methods of a remote collection, each written once for the sync and the async class."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -20,12 +21,10 @@ from orthoplex_common.results import (
     DeleteResult,
     Drift,
     GetResult,
-    NearResult,
     Quality,
     QueryResult,
-    RangeResult,
     ScrollResult,
-    Stats,
+    Skipped,
     UpdateResult,
     UpsertResult,
 )
@@ -57,10 +56,9 @@ def body(**fields: Any) -> bytes:
     return wire.to_json({name: value for name, value in fields.items() if value is not None})
 
 
-def _post(self: Handle, route: str, **fields: Any) -> Call:
+def post(self: Handle, route: str, **fields: Any) -> Call:
     if (include := fields.get("include")) is not None:
-        is_many = isinstance(include, Iterable) and not isinstance(include, str)
-        fields |= {"include": list(include) if is_many else [include], "encoding": "base64"}
+        fields |= {"include": wire.parts(include), "encoding": "base64"}
     if fields.get("filter") is not None:
         wire.to_json(fields["filter"], "the filter", "invalid_filter")
     return Call("POST", f"{self._path}/{route}", body(**fields))
@@ -98,11 +96,13 @@ def upsert(
     *,
     batch_size: int | None = None,
     progress: bool = False,
+    skip_within: float | None = None,
 ) -> Operation[UpsertResult]:
     """Add points, replacing those with the same ids. They are durable and searchable on return.
 
     A large write goes in batches of about a megabyte, or of `batch_size` points; each is atomic.
-    `progress` shows a bar on standard error.
+    `progress` shows a bar on standard error. `skip_within` leaves out each point that lies within
+    that distance of another id's, and lists it in `skipped`.
     """
     keys, rows = wire.point_ids(ids), wire.matrix(vectors, self.dim, self.metric)
     if len(keys) != len(rows):
@@ -112,14 +112,19 @@ def upsert(
         % (wire.quoted(key), wire.packed(row).encode(), text)
         for key, row, text in zip(keys, rows, wire.documents(metadata, len(keys)), strict=True)
     )
+    option = b""
+    if skip_within is not None:
+        option = b',"skip_within":' + wire.to_json(skip_within, "skip_within")
     sent = 0
+    skipped: list[Skipped] = []
     for size, batch in batches.joined(points, batch_size):
-        call = write_call("POST", f"{self._path}/points", b'{"points":%s}' % batch)
-        yield from _write_batch(call, sent)
+        call = write_call("POST", f"{self._path}/points", b'{"points":%s%s}' % (batch, option))
+        reply = yield from _write_batch(call, sent)
+        skipped += (wire.record(Skipped, each) for each in reply.get("skipped", ()))
         sent += size
         if progress:
             batches.show_progress(sent, len(keys))
-    return UpsertResult(len(set(keys)))
+    return UpsertResult(len(Counter(keys) - Counter(each.id for each in skipped)), skipped)
 
 
 def update_metadata(
@@ -150,7 +155,7 @@ def delete(
     """Delete by ids, or by a filter that is not empty. Unknown ids are ignored."""
     deleted = 0
     for number, some in enumerate([None] if ids is None else _id_batches(ids)):
-        call = replace(_post(self, "points/delete", ids=some, filter=filter), deletes=True)
+        call = replace(post(self, "points/delete", ids=some, filter=filter), deletes=True)
         deleted += (yield from _write_batch(call, number * batches.ITEMS))["deleted"]
     return DeleteResult(deleted)
 
@@ -159,13 +164,13 @@ def get(self: Handle, ids: Ids, *, include: Include = None) -> Operation[GetResu
     """The points with these ids, in that order. Unknown ids are left out."""
     found = GetResult()
     for some in _id_batches(ids):
-        reply = yield _post(self, "points/get", ids=some, include=include)
+        reply = yield post(self, "points/get", ids=some, include=include)
         found.extend(map(wire.point, reply["points"]))
     return found
 
 
 def count(self: Handle, filter: Filter = None) -> Operation[CountResult]:
-    return CountResult((yield _post(self, "points/count", filter=filter))["count"])
+    return CountResult((yield post(self, "points/count", filter=filter))["count"])
 
 
 def scroll(
@@ -177,7 +182,7 @@ def scroll(
     include: Include = None,
 ) -> Operation[ScrollResult]:
     """A page of points, oldest id first. Pass its `cursor` for the next; the last has None."""
-    reply = yield _post(
+    reply = yield post(
         self, "points/scroll", filter=filter, limit=limit, cursor=cursor, include=include
     )
     return ScrollResult(list(map(wire.point, reply["points"])), reply["cursor"])
@@ -196,11 +201,10 @@ def query(
     include: Include = None,
 ) -> Operation[QueryResult]:
     """The min(k, matches) nearest to a vector, or to the point `id`, which is left out."""
-    reply = yield _post(
+    reply = yield post(
         self,
         "query",
-        vector=None if vector is None else wire.packed(wire.row(vector)),
-        id=None if id is None else wire.point_id(id),
+        **wire.vector_or_id(vector, id),
         k=k,
         filter=filter,
         recall=recall,
@@ -225,18 +229,18 @@ def query_batch(
     """`query` for each row of a matrix."""
     rows = wire.matrix(vectors, self.dim, self.metric)
     by_hits = _HITS_A_REQUEST // k if isinstance(k, int | np.integer) and k > 0 else 1
-    size = max(min(by_hits, batches.ITEMS, batches.BYTES // rows.strides[0] if len(rows) else 1), 1)
+    size = max(min(by_hits, batches.vectors_a_request(self.dim)), 1)
     options = {
         "filter": filter,
         "recall": recall,
         "method": method,
         "probes": probes,
-        "include": include,
+        "include": wire.parts(include),
     }
     replies = []
     for start in range(0, len(rows) or 1, size):
         some = list(map(wire.packed, rows[start : start + size]))
-        replies += (yield _post(self, "query/batch", vectors=some, k=k, **options))["results"]
+        replies += (yield post(self, "query/batch", vectors=some, k=k, **options))["results"]
     # A write between two requests may change the number of matches; the arrays take the least.
     shape = len(replies), min((len(reply["hits"]) for reply in replies), default=0)
     hits = [hit for reply in replies for hit in reply["hits"][: shape[1]]]
@@ -245,47 +249,6 @@ def query_batch(
         np.array([hit["distance"] for hit in hits], float).reshape(shape),
         lambda: list(map(wire.query_result, replies)),
     )
-
-
-def near(
-    self: Handle,
-    vector: ArrayLike,
-    radius: float,
-    *,
-    c: float = 2.0,
-    failure_probability: float = 0.01,
-    filter: Filter = None,
-    include: Include = None,
-) -> Operation[NearResult]:
-    """A point within `c * radius`, if there is one within `radius`.
-
-    It fails to find one with at most `failure_probability`, whatever the data and the query.
-    """
-    options = {"failure_probability": failure_probability, "filter": filter, "include": include}
-    reply = yield _post(
-        self, "near", vector=wire.packed(wire.row(vector)), radius=radius, c=c, **options
-    )
-    hit = reply["hit"] and wire.hit(reply["hit"])
-    return NearResult(hit, reply["failure_bound"], wire.record(Stats, reply["stats"]))
-
-
-def within_range(
-    self: Handle,
-    vector: ArrayLike,
-    radius: float,
-    *,
-    limit: int = 1000,
-    failure_probability: float = 0.01,
-    filter: Filter = None,
-    include: Include = None,
-) -> Operation[RangeResult]:
-    """The points within `radius`, nearest first. Each may be missed with that probability."""
-    options = {"failure_probability": failure_probability, "filter": filter, "include": include}
-    reply = yield _post(
-        self, "range", vector=wire.packed(wire.row(vector)), radius=radius, limit=limit, **options
-    )
-    found = wire.query_result(reply)
-    return RangeResult(found.hits, reply["truncated"], reply["failure_bound"], found.stats)
 
 
 def optimize(self: Handle) -> Operation[CollectionInfo]:
@@ -321,7 +284,7 @@ def clusters(
     include: Include = None,
 ) -> Operation[ClustersResult]:
     """A random sample in up to n spectral clusters, each point with a place on a map."""
-    reply = yield _post(
+    reply = yield post(
         self, "clusters", n=n, sample=sample, bits=bits, seed=seed, filter=filter, include=include
     )
     return ClustersResult(list(map(wire.clustered_point, reply["points"])), reply["sizes"])

@@ -138,6 +138,22 @@ def packed(values: np.ndarray) -> str:
     return base64.b64encode(values.data).decode()
 
 
+def vector_or_id(vector: Any, id: Any) -> dict[str, Any]:
+    """The fields that say where a search starts. The server checks that there is just one."""
+    return {
+        "vector": None if vector is None else packed(row(vector)),
+        "id": None if id is None else point_id(id),
+    }
+
+
+def parts(include: Any) -> list[Any] | None:
+    """`include` as a list, which several requests can share even if an iterator was given."""
+    if include is None:
+        return None
+    is_many = isinstance(include, Iterable) and not isinstance(include, str)
+    return list(include) if is_many else [include]
+
+
 def _vector(item: dict[str, Any]) -> np.ndarray | None:
     text = item.get("vector")
     return None if text is None else np.frombuffer(bytearray(base64.b64decode(text)), "<f4")

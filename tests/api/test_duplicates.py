@@ -1,3 +1,4 @@
+import io
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -47,6 +48,14 @@ def test_a_chain_is_not_merged_and_an_upsert_keeps_a_points_age(line):
     found = line.duplicates(1)
     assert listed(found) == [(str(n), [str(n + 1)]) for n in range(0, 10, 2)]
     assert found.groups[0].duplicates[0].distance == 1
+
+
+def test_a_backup_keeps_the_ages(db, cloud):
+    collection, _, _ = cloud
+    collection.backup(archive := io.BytesIO())
+    copy = db.restore_collection("copy", io.BytesIO(archive.getvalue()))
+    found = [each.pairs(0.05, failure_probability=0).ids.tolist() for each in (collection, copy)]
+    assert found[0] == found[1] != []
 
 
 def test_no_pairs_have_the_shape_of_some(db, line):

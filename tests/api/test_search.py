@@ -82,6 +82,32 @@ def test_range_includes_its_boundary_and_owns_up_to_cuts(line):
     assert ids_of(line.range([0, 0], radius=3, filter={"parity": "odd"})) == ["1", "3"]
 
 
+def test_near_and_range_by_id_leave_that_point_out(line, errors):
+    for id in range(1, 9):  # which are in both shards
+        found = line.range(id=id, radius=1, limit=2)
+        assert ({*ids_of(found)}, found.truncated) == ({str(id - 1), str(id + 1)}, False)
+        assert line.near(id=id, radius=1, c=1).hit.distance == 1
+        assert line.near(id=id, radius=0.4).hit is None
+    assert ids_of(line.range(id=0, radius=3, filter={"parity": "odd"})) == ["1", "3"]
+    for method in line.near, line.range:
+        with pytest.raises(errors.NotFoundError, match="absent"):
+            method(id="absent", radius=1)
+        with pytest.raises(errors.InvalidRequestError, match="either"):
+            method(radius=1)
+
+
+def test_batches_by_radius_answer_as_single_queries_do(line):
+    vectors = [[4.2, 0], [50, 50], [0, 0], [8.9, 0.1]]
+    options = {"filter": {"n": {"$ne": 5}}, "include": ["metadata"]}
+    found = line.range_batch(vectors, 2, limit=2, **options).results
+    assert found == [line.range(each, 2, limit=2, **options) for each in vectors]
+    assert list(map(ids_of, found)) == [["4", "3"], [], ["0", "1"], ["9", "8"]]
+    assert [each.truncated for each in found] == [True, False, True, True]
+    hits = [each.hit for each in line.near_batch(vectors, 0.3, **options).results]
+    assert [hit and hit.metadata["n"] for hit in hits] == [4, None, 0, 9]
+    assert line.near_batch([], 1).results == line.range_batch([], 1).results == []
+
+
 @pytest.mark.parametrize(
     ("method", "arguments", "named"),
     [
@@ -98,6 +124,8 @@ def test_range_includes_its_boundary_and_owns_up_to_cuts(line):
         ("near", {"radius": -1}, "radius"),
         ("near", {"radius": 1, "c": 0.5}, "c"),
         ("near", {"radius": 1, "failure_probability": 1}, "failure_probability"),
+        ("near", {}, "radius"),
+        ("range", {"radius": 1, "id": 1}, "either"),
         ("range", {"radius": 1, "limit": 0}, "limit"),
     ],
 )

@@ -17,6 +17,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from orthoplex_index import ClustersResult, Collection, InvalidRequestError, QueryResult
 from orthoplex_index.analysis.clustering import MAX_CLUSTERS, MAX_SAMPLE
 from orthoplex_index.errors import shown
+from orthoplex_index.results import UpsertResult
 from orthoplex_index.schema.arguments import Include
 from orthoplex_index.schema.settings import MIN_RECALL, IndexSettings
 from orthoplex_server.api import replies
@@ -30,6 +31,7 @@ Vector = Annotated[
     str | Annotated[list[float], _FAIL_FAST],
     Field(description="Numbers, or base64 of little-endian float32."),
 ]
+Vectors = Annotated[list[Vector], _FAIL_FAST]
 Filter = Annotated[Json | None, Field(description='Such as {"year": {"$gte": 2020}}.')]
 Recall = Annotated[float, Field(ge=MIN_RECALL, le=1)]
 Part = Literal["metadata", "vector"]
@@ -49,12 +51,21 @@ def decode_vector(vector: str | list[float], label: str = "the vector") -> Any:
         ) from None
 
 
+def decode_vectors(vectors: list[str | list[float]]) -> list[Any]:
+    return [decode_vector(each, f"vectors[{at}]") for at, each in enumerate(vectors)]
+
+
 class Body(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
 class Operation(Body):
+    by_name: ClassVar[dict[str, type["Operation"]]] = {}  # every subclass
     writes: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        Operation.by_name[cls.__name__] = cls
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         raise NotImplementedError
@@ -124,16 +135,21 @@ def errors_by_point(points: Sequence[NewPoint | MetadataPatch]) -> Iterator[None
 class Upsert(Operation):
     writes = True
     points: Annotated[list[NewPoint], _FAIL_FAST]
+    skip_within: float | None = Field(
+        None, description="Leave out each point within this distance of another id's."
+    )
 
     def columns(self) -> tuple[list[Id], list[Any], list[Json | None]]:
-        vectors = [
-            decode_vector(each.vector, f"vectors[{at}]") for at, each in enumerate(self.points)
-        ]
+        vectors = decode_vectors([each.vector for each in self.points])
         return [each.id for each in self.points], vectors, [each.metadata for each in self.points]
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         with errors_by_point(self.points):
-            return {"upserted": collection.upsert(*self.columns()).upserted}
+            return self.to_reply(collection.upsert(*self.columns(), skip_within=self.skip_within))
+
+    def to_reply(self, result: UpsertResult) -> Json:
+        reply: Json = {"upserted": result.upserted}
+        return reply if self.skip_within is None else reply | {"skipped": result.skipped}
 
 
 class Update(Operation):
@@ -175,7 +191,8 @@ class Listing(Operation):
     encoding: Literal["array", "base64"] = Field("array", description="Of vectors in the reply.")
 
     def parts(self, limits: Limits) -> Any:
-        return Include("metadata" in self.include, "vector" in self.include, limits.max_reply_bytes)
+        wanted = "metadata" in self.include, "vector" in self.include
+        return Include(*wanted, limits.max_reply_bytes, limits.max_hits)
 
     def serialize(self, items: list[Any]) -> list[Json]:
         return replies.serialize(items, self.include, self.encoding)
@@ -250,53 +267,12 @@ class Query(_Nearest):
 
 
 class QueryBatch(_Nearest):
-    vectors: Annotated[list[Vector], _FAIL_FAST]
+    vectors: Vectors
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         limits.check_hits("k × vectors", self.k, len(self.vectors), collection)
-        vectors = [decode_vector(each, f"vectors[{at}]") for at, each in enumerate(self.vectors)]
-        found = collection.query_batch(vectors, **self.options(limits))
+        found = collection.query_batch(decode_vectors(self.vectors), **self.options(limits))
         return {"results": list(map(self.to_reply, found.results))}
-
-
-class _ByRadius(Listing):
-    vector: Vector
-    radius: float = Field(description="In the metric's unit of distance.")
-    failure_probability: float = Field(0.01, ge=0, lt=1, description="0 means an exact scan.")
-    filter: Filter = None
-
-    def options(self, limits: Limits) -> Json:
-        names = ("radius", "failure_probability", "filter")
-        return {name: getattr(self, name) for name in names} | {
-            "vector": decode_vector(self.vector),
-            "include": self.parts(limits),
-        }
-
-
-class Near(_ByRadius):
-    c: float = Field(2.0, ge=1, description="A hit may lie up to c × radius away.")
-
-    def apply(self, collection: Collection, limits: Limits) -> Json:
-        found = collection.near(c=self.c, **self.options(limits))
-        return {
-            "hit": found.hit and self.serialize([found.hit])[0],
-            "failure_bound": found.failure_bound,
-            "stats": replies.stats(found.stats),
-        }
-
-
-class Range(_ByRadius):
-    limit: int = Field(1000, ge=1)
-
-    def apply(self, collection: Collection, limits: Limits) -> Json:
-        limits.check_hits("limit", self.limit, 1, collection)
-        found = collection.range(limit=self.limit, **self.options(limits))
-        return {
-            "hits": self.serialize(found.hits),
-            "truncated": found.truncated,
-            "failure_bound": found.failure_bound,
-            "stats": replies.stats(found.stats),
-        }
 
 
 class Clusters(Listing):

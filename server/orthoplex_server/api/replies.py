@@ -55,6 +55,43 @@ class RangeResult(QueryResult):
     failure_bound: float = Field(description="The chance that any one point was missed, at most.")
 
 
+class NearBatchResult(_Reply):
+    results: list[NearResult]
+
+
+class RangeBatchResult(_Reply):
+    results: list[RangeResult]
+
+
+class _PageOfPairs(_Reply):
+    failure_bound: float = Field(description="The chance that any one pair was missed, at most.")
+    cursor: str | None = Field(description="For the next page; null on the last.")
+
+
+class Pair(_Reply):
+    a: str = Field(description="The older point.")
+    b: str
+    distance: float
+
+
+class Pairs(_PageOfPairs):
+    pairs: list[Pair]
+
+
+class Duplicate(_Reply):
+    id: str
+    distance: float = Field(description="From the point that is kept.")
+
+
+class DuplicateGroup(_Reply):
+    keep: str
+    duplicates: list[Duplicate] = Field(description="All of them, nearest first.")
+
+
+class Duplicates(_PageOfPairs):
+    groups: list[DuplicateGroup]
+
+
 class Points(_Reply):
     points: list[Point]
 
@@ -74,8 +111,15 @@ class Clusters(_Reply):
     sizes: list[int] = Field(description="By cluster, largest first.")
 
 
+class Skipped(_Reply):
+    id: str
+    near: str = Field(description="The point that it lies too close to.")
+    distance: float
+
+
 class Upserted(_Reply):
     upserted: int
+    skipped: list[Skipped] | None = Field(None, description="Present with `skip_within`.")
 
 
 class Updated(_Reply):

@@ -12,9 +12,10 @@ from nats.js.errors import NotFoundError as NoStreamError
 
 from orthoplex_index import InvalidRequestError, NotFoundError, OrthoplexError, UnavailableError
 from orthoplex_index.replication import as_shard
-from orthoplex_server.api import operations
 from orthoplex_server.api.errors import status_of
 from orthoplex_server.api.limits import Limits
+from orthoplex_server.api.operations import Operation
+from orthoplex_server.cluster import shard_operations  # noqa: F401  (it adds to Operation.by_name)
 from orthoplex_server.cluster.broker import TRANSIENT_ERRORS, Broker
 from orthoplex_server.cluster.log import Change, LogReader, MessageRef, message_at
 from orthoplex_server.cluster.replica import Replica
@@ -206,7 +207,7 @@ class Node(StandaloneBackend):
                 collection = await asyncio.to_thread(
                     self._replica.collection, header["uid"], header["settings"]
                 )
-            operation = getattr(operations, header["operation"]).model_validate(orjson.loads(body))
+            operation = Operation.by_name[header["operation"]].model_validate(orjson.loads(body))
             reply = await self._dispatcher.run(as_shard(collection, self._broker.shards), operation)
         except UnavailableError:
             return None  # another replica may do better

@@ -13,6 +13,7 @@ from orthoplex_index.analysis.clustering import cluster_points
 from orthoplex_index.errors import shown
 from orthoplex_index.schema import arguments
 from orthoplex_server.api import operations as ops
+from orthoplex_server.api import radius_operations as radius_ops
 from orthoplex_server.api.replies import Json
 from orthoplex_server.cluster.catalog import Entry
 from orthoplex_server.cluster.shards import Shards, gather_all
@@ -34,23 +35,31 @@ def _nearest(replies: list[Json], k: int) -> Json:
     return {"hits": hits[:k], "stats": _stats(replies)}
 
 
+async def _stored_point(shards: Shards, entry: Entry, id: ops.Id) -> Json:
+    wanted = ops.Get(ids=[arguments.point_id(id).decode()], include=["vector"], encoding="base64")
+    if not (points := (await get(shards, entry, wanted))["points"]):
+        raise NotFoundError(f"there is no point {shown(id)}", "point_not_found")
+    return points[0]
+
+
+async def _by_query(shards: Shards, entry: Entry, request: ops.Operation) -> list[list[Json]]:
+    """For each query of a batch, the result from each shard."""
+    by_shard = [each["results"] for each in await shards.ask_all(entry, request)]
+    return list(map(list, zip(*by_shard, strict=True)))
+
+
 async def query(shards: Shards, entry: Entry, request: ops.Query) -> Json:
     if request.id is None or request.vector is not None:
         return _nearest(await shards.ask_all(entry, request), request.k)
-    found = await get(
-        shards, entry, ops.Get(ids=[request.id], include=["vector"], encoding="base64")
-    )
-    if not found["points"]:
-        raise NotFoundError(f"there is no point {shown(request.id)}", "point_not_found")
-    own = found["points"][0]
+    own = await _stored_point(shards, entry, request.id)
     by_vector = request.model_copy(update={"id": None, "vector": own["vector"], "k": request.k + 1})
     merged = _nearest(await shards.ask_all(entry, by_vector), request.k + 1)
     return merged | {"hits": [hit for hit in merged["hits"] if hit["id"] != own["id"]][: request.k]}
 
 
 async def query_batch(shards: Shards, entry: Entry, request: ops.QueryBatch) -> Json:
-    by_shard = [each["results"] for each in await shards.ask_all(entry, request)]
-    return {"results": [_nearest(list(each), request.k) for each in zip(*by_shard, strict=True)]}
+    results = await _by_query(shards, entry, request)
+    return {"results": [_nearest(each, request.k) for each in results]}
 
 
 def _failure_bound(replies: list[Json]) -> float:
@@ -58,8 +67,22 @@ def _failure_bound(replies: list[Json]) -> float:
     return float(max(each["failure_bound"] for each in replies))
 
 
-async def near(shards: Shards, entry: Entry, request: ops.Near) -> Json:
-    replies = await shards.ask_all(entry, request)
+async def _ask_around(
+    shards: Shards, entry: Entry, request: radius_ops.Near | radius_ops.Range
+) -> list[Json]:
+    """A point that is named by its id is left out by its own shard. The others get its vector."""
+    if request.id is None or request.vector is not None:
+        return await shards.ask_all(entry, request)
+    own = await _stored_point(shards, entry, request.id)
+    (home,) = shards.partition([own["id"].encode()])
+    by_vector = request.model_copy(update={"id": None, "vector": own["vector"]})
+    return await gather_all(
+        shards.ask(shard, entry, request if shard == home else by_vector)
+        for shard in range(shards.count)
+    )
+
+
+def _any_near(replies: list[Json]) -> Json:
     hit = min((each["hit"] for each in replies if each["hit"]), key=_distance, default=None)
     return {
         "hit": hit,
@@ -68,13 +91,29 @@ async def near(shards: Shards, entry: Entry, request: ops.Near) -> Json:
     }
 
 
-async def within_range(shards: Shards, entry: Entry, request: ops.Range) -> Json:
-    replies = await shards.ask_all(entry, request)
-    is_cut = sum(len(each["hits"]) + each["truncated"] for each in replies) > request.limit
-    return _nearest(replies, request.limit) | {
+def _in_range(replies: list[Json], limit: int) -> Json:
+    is_cut = sum(len(each["hits"]) + each["truncated"] for each in replies) > limit
+    return _nearest(replies, limit) | {
         "truncated": is_cut,
         "failure_bound": _failure_bound(replies),
     }
+
+
+async def near(shards: Shards, entry: Entry, request: radius_ops.Near) -> Json:
+    return _any_near(await _ask_around(shards, entry, request))
+
+
+async def near_batch(shards: Shards, entry: Entry, request: radius_ops.NearBatch) -> Json:
+    return {"results": list(map(_any_near, await _by_query(shards, entry, request)))}
+
+
+async def within_range(shards: Shards, entry: Entry, request: radius_ops.Range) -> Json:
+    return _in_range(await _ask_around(shards, entry, request), request.limit)
+
+
+async def range_batch(shards: Shards, entry: Entry, request: radius_ops.RangeBatch) -> Json:
+    results = await _by_query(shards, entry, request)
+    return {"results": [_in_range(each, request.limit) for each in results]}
 
 
 async def count(shards: Shards, entry: Entry, request: ops.Count) -> Json:
@@ -165,8 +204,10 @@ async def clusters(shards: Shards, entry: Entry, request: ops.Clusters) -> Json:
 READS: dict[type[ops.Operation], Callable[[Shards, Entry, Any], Awaitable[Json]]] = {
     ops.Query: query,
     ops.QueryBatch: query_batch,
-    ops.Near: near,
-    ops.Range: within_range,
+    radius_ops.Near: near,
+    radius_ops.NearBatch: near_batch,
+    radius_ops.Range: within_range,
+    radius_ops.RangeBatch: range_batch,
     ops.Count: count,
     ops.Get: get,
     ops.Scroll: scroll,

@@ -19,12 +19,13 @@ from orthoplex_index.storage.archive import Batch, Framer
 from orthoplex_server.api import errors
 from orthoplex_server.api import operations as ops
 from orthoplex_server.api.limits import Limits, overloaded
+from orthoplex_server.api.radius_operations import Paged
 from orthoplex_server.api.replies import Json
-from orthoplex_server.cluster import reads, timeouts, writes
+from orthoplex_server.cluster import reads, scans, timeouts, writes
 from orthoplex_server.cluster.broker import Broker, with_retries
 from orthoplex_server.cluster.catalog import Catalog, Entry
 from orthoplex_server.cluster.intents import IntentLog
-from orthoplex_server.cluster.shards import Shards, gather_all
+from orthoplex_server.cluster.shards import Shards
 from orthoplex_server.cluster.tasks import Tasks
 from orthoplex_server.http.uploads import buffered_to_disk
 
@@ -32,6 +33,7 @@ POSITION = "orthoplex-position"
 _REFRESH_SECONDS = 0.25
 _SWEEP_SECONDS = 30
 _BACKUP_VALUES = 1 << 19
+_BACKUP_IDS = 8192
 
 
 class Router:
@@ -48,15 +50,12 @@ class Router:
     async def _join(self) -> None:
         await self._broker.connect()
         await self._shards.rpc.start()
-        await with_retries("say how long the logs are", self._refresh, 1e9)
+        await with_retries("say how long the logs are", self._shards.refresh, 1e9)
         for writer in self._shards.writers:
             self._tasks.repeat(writer.refresh, _REFRESH_SECONDS)
         self._tasks.repeat(self._catalog.refresh, _REFRESH_SECONDS)
         self._tasks.repeat(self._intents.sweep, _SWEEP_SECONDS)
         self._is_joined = True
-
-    async def _refresh(self) -> None:
-        await gather_all(writer.refresh() for writer in self._shards.writers)
 
     async def stop(self) -> None:
         await self._tasks.stop(self._broker)
@@ -140,7 +139,7 @@ class Router:
             raise overloaded(f"{self._in_flight} requests are waiting", "max_queued")
         self._in_flight += 1
         try:
-            if type(operation) in reads.READS:
+            if type(operation) in reads.READS or isinstance(operation, Paged):
                 return await self._read(name, operation)
             timeouts.ignore_disconnect()
             # Never from the cache: a write to a collection that has been replaced would be lost.
@@ -157,6 +156,8 @@ class Router:
         for _ in range(3):
             entry = self._catalog.cache.get(name) or (await self._catalog.current(name))[0]
             with _unless_deleted():
+                if isinstance(operation, Paged):
+                    return await scans.page(self._shards, entry, operation, self._limits)
                 reply = await reads.READS[type(operation)](self._shards, entry, operation)
                 return reply | {"name": name} if "name" in reply else reply
             self._catalog.cache.pop(name, None)
@@ -176,30 +177,23 @@ class Router:
             entry, revision = await self._catalog.current(name)
 
     async def backup(self, name: str) -> AsyncGenerator[bytes, None]:
-        """A scroll: each point once, but not all at one moment."""
+        """Each point once, oldest first, but not all at one moment."""
         self._check_joined()
         (entry, _), framer = await self._catalog.current(name), Framer()
-        limit = min(
-            _BACKUP_VALUES // entry.space.dim,
-            self._limits.max_reply_bytes // self._limits.max_metadata_bytes,
-        )
-        request = ops.Scroll(limit=max(limit, 1), include=["metadata", "vector"], encoding="base64")
-        page = await reads.scroll(self._shards, entry, request)
+        by_metadata = self._limits.max_reply_bytes // self._limits.max_metadata_bytes
+        size = max(min(_BACKUP_VALUES // entry.space.dim, by_metadata), 1)
+        listed = await scans.oldest(self._shards, entry, 0, _BACKUP_IDS)
         yield framer.start({"settings": entry.settings, "count": None})
         while True:
-            if points := page["points"]:
-                vectors = entry.space.encode(
-                    np.array([ops.decode_vector(each["vector"]) for each in points])
-                )
-                texts = documents.encode([each["metadata"] for each in points], len(points))
-                yield framer.frame(
-                    Batch([each["id"].encode() for each in points], vectors, texts).packed()
-                )
-            if page["cursor"] is None:
+            for start in range(0, len(listed.ids), size):
+                ids = listed.ids[start : start + size].tolist()
+                request = ops.Get(ids=ids, include=["metadata", "vector"], encoding="base64")
+                if points := (await reads.get(self._shards, entry, request))["points"]:
+                    yield framer.frame(_batch_of(points, entry.space).packed())
+            if not listed.remaining:
                 break
-            page = await reads.scroll(
-                self._shards, entry, request.model_copy(update={"cursor": page["cursor"]})
-            )
+            start = int(listed.serials[-1]) + 1
+            listed = await scans.oldest(self._shards, entry, start, _BACKUP_IDS)
         yield framer.frame(b"")
 
     async def restore(self, name: str, archive: AsyncIterator[bytes], replace: bool) -> Json:
@@ -230,6 +224,14 @@ class Router:
         if old is not None and not replace:
             raise name_taken(name)
         return old, revision
+
+
+def _batch_of(points: list[Json], space: Space) -> Batch:
+    return Batch(
+        [each["id"].encode() for each in points],
+        space.encode(np.array([ops.decode_vector(each["vector"]) for each in points])),
+        documents.encode([each["metadata"] for each in points], len(points)),
+    )
 
 
 @contextmanager

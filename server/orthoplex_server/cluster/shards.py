@@ -1,9 +1,11 @@
 """A router's client for the shards: it partitions ids, calls replicas and appends to logs."""
 
 import asyncio
+import time
 from collections import defaultdict
 from collections.abc import Awaitable, Iterable, Sequence
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 import orjson
 from xxhash import xxh3_64_intdigest
@@ -17,6 +19,9 @@ from orthoplex_server.cluster.log import OFFSET_BITS, Change, LogWriter
 from orthoplex_server.cluster.rpc import RpcClient
 
 Result = TypeVar("Result")
+
+# Serials count hundredths of a millisecond since 2020. Salvage needs them to stay below 2**48.
+_EPOCH_NANOSECONDS, _TICK_NANOSECONDS = 1_577_836_800 * 10**9, 10_000
 
 
 async def gather_all(calls: Iterable[Awaitable[Result]]) -> list[Result]:
@@ -33,6 +38,22 @@ class Shards:
         self.count = broker.shards
         self.rpc = RpcClient(broker)
         self.writers = [LogWriter(broker, shard) for shard in range(self.count)]
+        self._next_serial = 0
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+    def reserve_serials(self, count: int) -> int:
+        """The first of `count` serials. They follow the clock, so that routers agree on ages."""
+        first = max(self._next_serial, (time.time_ns() - _EPOCH_NANOSECONDS) // _TICK_NANOSECONDS)
+        self._next_serial = first + count
+        return first
+
+    def lock(self, entry: Entry) -> asyncio.Lock:
+        """For writes to a collection that depend on what it holds. Other routers do not see it."""
+        return self._locks.setdefault(entry.uid, asyncio.Lock())
+
+    async def refresh(self) -> None:
+        """Learn how far the logs reach, so that later reads see all that any router has written."""
+        await gather_all(writer.refresh() for writer in self.writers)
 
     def partition(self, ids: Sequence[bytes]) -> dict[int, list[int]]:
         """For each shard that has any of the ids, their indices. The hash is part of the format."""

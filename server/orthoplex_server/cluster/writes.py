@@ -1,16 +1,21 @@
 """A router's writes. Each is validated whole, as the engine would, then split among the shards."""
 
 import asyncio
+import random
 from collections.abc import Awaitable, Callable
 from typing import Any
 
 import numpy as np
 
+from orthoplex_index.duplicates import skipping
 from orthoplex_index.metadata import documents, filters
+from orthoplex_index.results import Skipped, UpsertResult
 from orthoplex_index.schema import arguments
 from orthoplex_index.storage.archive import Batch
 from orthoplex_server.api.operations import Delete, Operation, Update, Upsert, errors_by_point
 from orthoplex_server.api.replies import Json
+from orthoplex_server.cluster import shard_operations as ops
+from orthoplex_server.cluster.broker import with_retries
 from orthoplex_server.cluster.catalog import Entry
 from orthoplex_server.cluster.shards import Shards, gather_all
 
@@ -18,14 +23,42 @@ _FEW_POINTS = 16
 
 
 async def write_batch(shards: Shards, entry: Entry, batch: Batch) -> None:
-    def part(places: list[int]) -> bytes:
-        ids, texts = [batch.ids[at] for at in places], [batch.documents[at] for at in places]
-        return Batch(ids, batch.vectors[np.array(places)], texts).packed()
-
-    by_shard = shards.partition(batch.ids).items()
+    first = shards.reserve_serials(len(batch.ids))
     await gather_all(
-        shards.write(shard, entry, "upsert", points=part(places)) for shard, places in by_shard
+        shards.write(
+            shard,
+            entry,
+            "upsert",
+            {"serials": [first + at for at in places]},
+            batch.at(places).packed(),
+        )
+        for shard, places in shards.partition(batch.ids).items()
     )
+
+
+async def _too_close(shards: Shards, entry: Entry, batch: Batch, radius: float) -> skipping.Nearest:
+    await with_retries("say how long the logs are", shards.refresh)
+    write: Json = {
+        "ids": [each.decode() for each in batch.ids],
+        "vectors": ops.pack_vectors(batch.vectors),
+        "radius": radius,
+    }
+    replies = await shards.ask_all(entry, ops.ShardLookUp(**write))
+    nearest: skipping.Nearest = {}
+    for reply in replies:
+        for place, hit in ops.unpack_nearest(reply["nearest"]).items():
+            nearest[place] = min(nearest.get(place, hit), hit)
+    if len(batch.ids) < 2:
+        return nearest
+    stored = [ops.unpack_vectors(each["vectors"], entry.space.width) for each in replies]
+    request = ops.ShardTooClose(
+        **write,
+        nearest=ops.pack_nearest(nearest),
+        stored_ids=[id for each in replies for id in each["ids"]],
+        stored_vectors=ops.pack_vectors(np.concatenate(stored)),
+    )
+    reply = await shards.ask(random.randrange(shards.count), entry, request)
+    return ops.unpack_nearest(reply["nearest"])
 
 
 async def upsert(shards: Shards, entry: Entry, request: Upsert) -> Json:
@@ -39,8 +72,15 @@ async def upsert(shards: Shards, entry: Entry, request: Upsert) -> Json:
             )
 
     batch = checked() if len(request.points) <= _FEW_POINTS else await asyncio.to_thread(checked)
-    await write_batch(shards, entry, batch)
-    return {"upserted": len(set(batch.ids))}
+    skipped: list[Skipped] = []
+    if request.skip_within is None:
+        await write_batch(shards, entry, batch)
+    else:
+        radius = skipping.checked_radius(entry.space.metric, request.skip_within)
+        async with shards.lock(entry):
+            batch, skipped = skipping.divided(batch, await _too_close(shards, entry, batch, radius))
+            await write_batch(shards, entry, batch)
+    return request.to_reply(UpsertResult(len(set(batch.ids)), skipped))
 
 
 async def update(shards: Shards, entry: Entry, request: Update) -> Json:

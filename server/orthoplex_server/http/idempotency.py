@@ -10,12 +10,14 @@ from starlette.responses import Response
 
 _REQUEST_ID = "orthoplex-request-id"
 _MAX_ENTRIES = 50_000  # about 300 bytes each
+_MAX_REPLY_BYTES = 64 << 20  # in all; a reply that lists skipped points can be long
 
 
 class IdempotencyCache:
     def __init__(self) -> None:
         self._running: dict[bytes, asyncio.Event] = {}
         self._replies: OrderedDict[bytes, tuple[bytes, int]] = OrderedDict()
+        self._reply_bytes = 0
 
     async def run_once(
         self, request: Request, write: Callable[[], Awaitable[Response]]
@@ -37,6 +39,8 @@ class IdempotencyCache:
             self._running.pop(key).set()
         # A copy, as orjson's buffer is larger than its content.
         self._replies[key] = memoryview(reply.body).tobytes(), reply.status_code
-        if len(self._replies) > _MAX_ENTRIES:
-            self._replies.popitem(last=False)
+        self._reply_bytes += len(reply.body)
+        while len(self._replies) > _MAX_ENTRIES or self._reply_bytes > _MAX_REPLY_BYTES:
+            _, (oldest, _) = self._replies.popitem(last=False)
+            self._reply_bytes -= len(oldest)
         return reply

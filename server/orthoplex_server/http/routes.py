@@ -11,6 +11,7 @@ import orthoplex_index as engine
 from orthoplex_index.schema.arguments import collection_name
 from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_server.api import operations, replies
+from orthoplex_server.api import radius_operations as radius
 from orthoplex_server.api.backend import Backend
 from orthoplex_server.api.limits import Limits
 from orthoplex_server.api.replies import Json
@@ -44,21 +45,25 @@ _WITH_BODY: list[tuple[str, str, type[operations.Operation], type, str, str]] = 
         "search",
         "Query many vectors",
     ),
-    ("POST", "/near", operations.Near, replies.NearResult, "search", "Find any point near enough"),
-    (
-        "POST",
-        "/range",
-        operations.Range,
-        replies.RangeResult,
-        "search",
-        "Find all points in a radius",
-    ),
+    ("POST", "/near", radius.Near, replies.NearResult, "search", "Find any point near enough"),
+    ("POST", "/range", radius.Range, replies.RangeResult, "search", "Find all points in a radius"),
     ("POST", "/points", operations.Upsert, replies.Upserted, "points", "Add or replace points"),
     ("PATCH", "/points", operations.Update, replies.Updated, "points", "Patch points' metadata"),
     ("POST", "/points/get", operations.Get, replies.Points, "points", "Get points by id"),
     ("POST", "/points/delete", operations.Delete, replies.Deleted, "points", "Delete points"),
     ("POST", "/points/count", operations.Count, replies.Count, "points", "Count points"),
     ("POST", "/points/scroll", operations.Scroll, replies.Page, "points", "Page through points"),
+    ("POST", "/near/batch", radius.NearBatch, replies.NearBatchResult, "search", "Many of near"),
+    (
+        "POST",
+        "/range/batch",
+        radius.RangeBatch,
+        replies.RangeBatchResult,
+        "search",
+        "Many of range",
+    ),
+    ("POST", "/pairs", radius.Pairs, replies.Pairs, "search", "Page through all close pairs"),
+    ("POST", "/duplicates", radius.Duplicates, replies.Duplicates, "search", "Group duplicates"),
     ("POST", "/clusters", operations.Clusters, replies.Clusters, "search", "Cluster a sample"),
     ("PATCH", "", operations.Configure, replies.CollectionInfo, "collections", "Change settings"),
 ]

@@ -21,6 +21,7 @@ READS = {
     "assess",
     "clusters",
 }
+READS |= {"nearbatch", "rangebatch", "pairs", "duplicates"}
 READS |= {"back_up", "list_collections", "prometheus_metrics"}
 
 
