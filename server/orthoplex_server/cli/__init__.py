@@ -10,6 +10,7 @@ import typer
 from orthoplex_server.cli import cluster
 from orthoplex_server.cli.backups import backup, restore, verify
 from orthoplex_server.cli.common import printable
+from orthoplex_server.cli.dedup import dedup
 from orthoplex_server.cli.inspection import info, query
 from orthoplex_server.cli.serve import serve
 from orthoplex_server.cli.transfer import export, import_file
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (serve, import_file, export, query, info, backup, restore, verify):
+for command in (serve, import_file, export, query, dedup, info, backup, restore, verify):
     app.command(command.__name__.removesuffix("_file"))(command)
 app.add_typer(cluster.app, name="cluster")
 

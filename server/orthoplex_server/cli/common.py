@@ -1,14 +1,18 @@
-"""What the commands share: options, the connection, and errors as one line."""
+"""What the commands share: options, the connection, terminal output, and errors as one line."""
 
 import dataclasses
 import functools
 import inspect
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, NoReturn
 
 import typer
+from rich.console import Console
+from rich.progress import Progress, TextColumn
+from rich.table import Table
+from rich.text import Text
 
 from orthoplex_client import Client, OrthoplexError
 from orthoplex_client.client import DEFAULT_URL
@@ -36,6 +40,26 @@ def printable(text: str) -> str:
 def fail(message: str) -> NoReturn:
     print(f"error: {printable(message)}", file=sys.stderr)
     raise typer.Exit(1)
+
+
+def note(message: str) -> None:
+    print(f"note: {printable(message)}", file=sys.stderr)
+
+
+def progress_bar() -> Progress:
+    columns = *Progress.get_default_columns(), TextColumn("{task.fields[points]:,} points")
+    return Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    )
+
+
+def show_table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    table = Table(*header, box=None, pad_edge=False, show_header=any(header))
+    for column in table.columns:
+        column.overflow = "fold"
+    for row in rows:
+        table.add_row(*(Text(printable(str(cell))) for cell in row))  # Text is never read as markup
+    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
 
 
 def parsed_filter(text: str | None) -> Any:

@@ -2,15 +2,11 @@
 
 import json
 import sys
-from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
-from rich.console import Console
 from rich.filesize import decimal
-from rich.table import Table
-from rich.text import Text
 
 from orthoplex_server.cli.common import (
     AsJson,
@@ -21,17 +17,9 @@ from orthoplex_server.cli.common import (
     fail,
     parsed_filter,
     printable,
+    show_table,
 )
 from orthoplex_server.files import values
-
-
-def _show(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
-    table = Table(*header, box=None, pad_edge=False, show_header=any(header))
-    for column in table.columns:
-        column.overflow = "fold"
-    for row in rows:
-        table.add_row(*(Text(printable(str(cell))) for cell in row))  # Text is never read as markup
-    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
 
 
 @command
@@ -73,7 +61,7 @@ def query(
         "" if hit.metadata is None else json.dumps(hit.metadata, ensure_ascii=False)
         for hit in found.hits
     )
-    _show(
+    show_table(
         ["id", "distance", "metadata"],
         (
             (hit.id, f"{hit.distance:.6g}", text)
@@ -101,13 +89,13 @@ def info(
                 key: "automatic" if value is None else value
                 for key, value in described.pop("index").items()
             }
-            return _show(["", ""], (described | chosen).items())
+            return show_table(["", ""], (described | chosen).items())
         listed, unavailable = client.list_collections(), client.unavailable_collections()
     if as_json:
         return print(
             json.dumps({"collections": list(map(asdict, listed)), "unavailable": unavailable})
         )
-    _show(
+    show_table(
         ["name", "points", "dim", "metric", "memory", "disk"],
         (
             (

@@ -1,18 +1,12 @@
 """The commands `import` and `export`, which move points between files and a server."""
 
-import gzip
 import json
-import re
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Annotated, BinaryIO, cast
+from typing import Annotated
 
 import typer
-from rich.console import Console
-from rich.progress import Progress, TextColumn
 
 from orthoplex_client import (
     Client,
@@ -22,7 +16,6 @@ from orthoplex_client import (
     OrthoplexError,
     Point,
 )
-from orthoplex_client.files import writing
 from orthoplex_server.cli.common import (
     AsJson,
     Connection,
@@ -30,73 +23,17 @@ from orthoplex_server.cli.common import (
     Name,
     command,
     fail,
+    note,
     parsed_filter,
     printable,
+    progress_bar,
 )
+from orthoplex_server.cli.loading import BATCH_BYTES, BATCH_ROWS, Loader
 from orthoplex_server.files.reading import format_named, read_rows
 from orthoplex_server.files.source import FileError, ImportOptions, Row, Source
-from orthoplex_server.files.writing import WRITERS
+from orthoplex_server.files.writing import WRITERS, creating
 
 File = Annotated[Path, typer.Argument(help="The file; it may be gzipped.")]
-
-_BATCH_ROWS, _BATCH_BYTES = 2000, 1 << 20
-_ITEM = re.compile(r"(?:points|vectors|ids|metadata)\[(\d+)\](?:\.\w+)?")
-
-
-def _note(message: str) -> None:
-    print(f"note: {printable(message)}", file=sys.stderr)
-
-
-def _progress() -> Progress:
-    columns = *Progress.get_default_columns(), TextColumn("{task.fields[points]:,} points")
-    return Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    )
-
-
-class Loader:
-    """Sends rows in batches. When one is bad, those before it are written, and none after."""
-
-    def __init__(self, id_prefix: str) -> None:
-        self.written = 0
-        self._id_prefix = id_prefix
-
-    def load(
-        self, collection: Collection, rows: Iterator[Row], after_batch: Callable[[], None]
-    ) -> None:
-        batch: list[Row] = []
-        size = 0
-        while True:
-            try:
-                row = next(rows, None)
-            except FileError:
-                self._send(collection, batch)
-                raise
-            if row is None:
-                return self._send(collection, batch)
-            batch.append(row)
-            size += 4 * len(row.vector) + (len(repr(row.metadata)) if row.metadata else 0)
-            if len(batch) == _BATCH_ROWS or size >= _BATCH_BYTES:
-                self._send(collection, batch)
-                batch, size = [], 0
-                after_batch()
-
-    def _send(self, collection: Collection, batch: list[Row]) -> None:
-        if not batch:
-            return
-        ids = [self._id_prefix + (row.id or str(at)) for at, row in enumerate(batch, self.written)]
-        vectors, metadata = [row.vector for row in batch], [row.metadata for row in batch]
-        try:
-            collection.upsert(ids, vectors, metadata, batch_size=len(batch))
-        except InvalidRequestError as error:
-            if not (item := _ITEM.search(error.detail)):
-                raise
-            self._send(collection, batch[: int(item[1])])
-            part = next(each for each in ("vector", "metadata", "id") if each in item[0])
-            raise FileError(
-                error.detail.replace(item[0], f"its {part}"), batch[int(item[1])].place
-            ) from None
-        self.written += len(batch)
 
 
 def _target(
@@ -109,7 +46,7 @@ def _target(
     if metric not in (None, collection.metric):
         fail(f"the collection {name!r} exists with the metric {collection.metric}, not {metric}")
     if first.id is None and collection.count():
-        _note(
+        note(
             "rows are numbered from 0, and replace points with those ids; --id-prefix "
             "keeps them apart"
         )
@@ -132,10 +69,10 @@ def import_file(
     """Load a file of vectors, creating the collection if need be."""
     loader = Loader(id_prefix)
     try:
-        source = Source(file, options, _note)
+        source = Source(file, options, note)
         if (first := next(rows := read_rows(source), None)) is None:
             raise FileError("it holds no vectors")
-        with connection.client() as client, _progress() as progress:
+        with connection.client() as client, progress_bar() as progress:
             collection, task = (
                 _target(client, name, first, metric, source.metric),
                 progress.add_task("importing", total=1, points=0),
@@ -190,13 +127,13 @@ def export(
             f"export writes {', '.join(WRITERS)}: give the file one of those suffixes, or --format"
         )
     chosen, exported = parsed_filter(filter), 0
-    with connection.client() as client, _progress() as progress:
+    with connection.client() as client, progress_bar() as progress:
         collection = client.collection(name)
         task = progress.add_task("exporting", total=collection.count(chosen), points=0)
 
         def pages() -> Iterator[list[Point]]:
             nonlocal exported
-            cursor, limit = None, min(_BATCH_ROWS, 4 * _BATCH_BYTES // (4 * collection.dim))
+            cursor, limit = None, min(BATCH_ROWS, 4 * BATCH_BYTES // (4 * collection.dim))
             while True:
                 try:
                     page = collection.scroll(
@@ -214,13 +151,8 @@ def export(
                     return
 
         try:
-            with (
-                writing(file) as raw,
-                gzip.GzipFile("", "wb", 4, raw)
-                if file.suffix == ".gz"
-                else nullcontext(raw) as target,
-            ):
-                write(pages(), cast(BinaryIO, target), collection.metric)
+            with creating(file, zipped=file.suffix == ".gz") as target:
+                write(pages(), target, collection.metric)
         except FileError as error:
             fail(str(error))
     if as_json:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -36,18 +36,19 @@ def _rows_of(source: Source, matrix: Any) -> Iterator[Row]:
             yield Row(f"row {number}", None, vector)
 
 
+def read_npy_header(stream: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The matrix's shape, whether it is stored by column, and its type."""
+    try:
+        if np.lib.format.read_magic(stream) == (1, 0):
+            return np.lib.format.read_array_header_1_0(stream)
+        return np.lib.format.read_array_header_2_0(stream)
+    except ValueError as error:
+        raise FileError(f"it is not a .npy file: {error}") from None
+
+
 def read_npy(source: Source) -> Iterator[Row]:
     with source.binary() as stream:
-        try:
-            is_old = np.lib.format.read_magic(stream) == (1, 0)
-            read_header = (
-                np.lib.format.read_array_header_1_0
-                if is_old
-                else np.lib.format.read_array_header_2_0
-            )
-            shape, by_column, dtype = read_header(stream)
-        except ValueError as error:
-            raise FileError(f"it is not a .npy file: {error}") from None
+        shape, by_column, dtype = read_npy_header(stream)
         _check_matrix(shape, dtype)
         for number in range(0 if by_column else shape[0]):
             if len(raw := stream.read(shape[1] * dtype.itemsize)) < shape[1] * dtype.itemsize:

@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 from orthoplex_server.files import values
@@ -19,7 +19,7 @@ _AMOUNT = re.compile(r"[-$€£]?\d+[., ]\d[\d., ]*%?")  # a number in a form th
 _HEADER_WITHIN = 30  # rows
 _START = 1 << 22  # characters in which to look for it
 
-Record = tuple[int, list[str]]  # the line on which it starts, and its cells
+Record = tuple[range, list[str]]  # the lines that it takes up, and its cells
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def _records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
-                yield line, cells
+                yield range(line, reader.line_num + 1), cells
             line = reader.line_num + 1
     except csv.Error as error:
         raise FileError(f"{error}; is a quote left open?", f"line {line}") from None
@@ -73,8 +73,8 @@ def _find_table(source: Source) -> Table:
                 (options.header_line or 0) + _HEADER_WITHIN,
             )
         )
-        for (line, cells), (_, following) in zip(records, [*records[1:], (0, [])], strict=False):
-            candidates.append((line, -len(cells), delimiter, cells, following))
+        for (lines, cells), (_, following) in pairwise([*records, (range(0), [])]):
+            candidates.append((lines.start, -len(cells), delimiter, cells, following))
     best_error: tuple[int, FileError] = 0, FileError("it holds no rows")
     for line, _, delimiter, cells, following in sorted(candidates):
         if options.header_line and line != options.header_line:
@@ -97,9 +97,9 @@ def _find_table(source: Source) -> Table:
 
 def _body(source: Source, table: Table) -> Iterator[Record]:
     with source.text() as text:
-        for line, cells in _records(text, table.delimiter):
-            if line > table.header_line and cells != table.header:  # files joined end to end
-                yield line, cells
+        for lines, cells in _records(text, table.delimiter):
+            if lines.start > table.header_line and cells != table.header:  # files joined end to end
+                yield lines, cells
 
 
 def _column_kinds(source: Source, table: Table) -> dict[int, str]:
@@ -111,7 +111,7 @@ def _column_kinds(source: Source, table: Table) -> dict[int, str]:
         for at, name in table.layout.metadata.items()
     }
     has_values: set[int] = set()
-    for line, cells in _body(source, table) if possible else ():
+    for lines, cells in _body(source, table) if possible else ():
         for at, left in possible.items():
             if (
                 at < len(cells)
@@ -123,7 +123,8 @@ def _column_kinds(source: Source, table: Table) -> dict[int, str]:
                 if possible[at] == ["text"] != left and (was_numeric or _AMOUNT.fullmatch(cell)):
                     name = table.layout.metadata[at]
                     source.note(
-                        f"the column {name!r} is kept as text, for {cell[:30]!r} on line {line}"
+                        f"the column {name!r} is kept as text, for {cell[:30]!r} "
+                        f"on line {lines.start}"
                     )
                 has_values.add(at)
         if all(len(left) == 1 for left in possible.values()):
@@ -142,13 +143,14 @@ def read_delimited(source: Source) -> Iterator[Row]:
     layout, kinds = table.layout, _column_kinds(source, table)
     named = [at for at, name in enumerate(table.header) if name.strip()]
     width = max(named, default=len(table.header) - 1) + 1
-    for line, texts in _body(source, table):
+    for lines, texts in _body(source, table):
+        place = f"line {lines.start}"
         if any(cell.strip() for cell in texts[width:]) or len(texts) <= max(layout.vector):
             cause = (
                 f"it has {len(texts)} columns, not {width}; is a vector unquoted, or of another "
                 "length?"
             )
-            raise FileError(cause, f"line {line}")
+            raise FileError(cause, place)
         cells: list[Any] = texts + [""] * (len(table.header) - len(texts))
         for at, kind in kinds.items():
             cells[at] = _typed(cells[at], kind)
@@ -157,4 +159,4 @@ def read_delimited(source: Source) -> Iterator[Row]:
             cells[layout.id] = values.unescaped(
                 id if table.header == EXPORTED_HEADER else id.strip()
             )
-        yield layout.row(f"line {line}", cells, decimal_comma=table.delimiter != ",")
+        yield layout.row(place, cells, decimal_comma=table.delimiter != ",")._replace(lines=lines)

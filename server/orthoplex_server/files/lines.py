@@ -9,15 +9,15 @@ from orthoplex_server.files import values
 from orthoplex_server.files.layout import Layout, find_layout, names_in
 from orthoplex_server.files.source import FileError, Row, Source
 
-_WORD2VEC_HEADER = re.compile(r"(\d+)[ \t]+(\d+)", re.ASCII)
+WORD2VEC_HEADER = re.compile(r"(\d+)[ \t]+(\d+)", re.ASCII)
 _SPACES = re.compile(r"[ \t]+")  # not str.split: a word may hold a no-break space
 
 
-def _lines(source: Source) -> Iterator[tuple[str, str]]:
+def _lines(source: Source) -> Iterator[tuple[str, range, str]]:
     with source.text() as text:
         for number, line in enumerate(text, 1):
             if stripped := line.strip(" \t\r\n"):
-                yield f"line {number}", stripped
+                yield f"line {number}", range(number, number + 1), stripped
 
 
 def read_json_lines(source: Source) -> Iterator[Row]:
@@ -28,7 +28,7 @@ def read_json_lines(source: Source) -> Iterator[Row]:
         return find_layout([*keys, *absent], source.options)
 
     had_id = None
-    for place, line in _lines(source):
+    for place, lines, line in _lines(source):
         try:
             record = json.loads(line)
             record = {"vector": record} if isinstance(record, list) else record
@@ -47,11 +47,11 @@ def read_json_lines(source: Source) -> Iterator[Row]:
             each if at in layout.vector else values.plain(each)
             for at, each in enumerate(record.values())
         ]
-        yield layout.row(place, cells + [None] * len(layout.metadata))
+        yield layout.row(place, cells + [None] * len(layout.metadata))._replace(lines=lines)
 
 
 def looks_like_words(source: Source) -> bool:
-    first = next(_lines(source), ("", ""))[1]
+    first = next((line for _, _, line in _lines(source)), "")
     parts = _SPACES.split(first)
     return " " in first and all(map(values.is_number, parts[1:]))
 
@@ -59,10 +59,10 @@ def looks_like_words(source: Source) -> bool:
 def read_words(source: Source) -> Iterator[Row]:
     """A word and its numbers on each line, perhaps under a line with their count and dimension."""
     promised, dim, has_words, count = None, 0, True, 0
-    for place, line in _lines(source):
+    for place, lines, line in _lines(source):
         parts = _SPACES.split(line)
         if not dim:
-            if header := _WORD2VEC_HEADER.fullmatch(line):
+            if header := WORD2VEC_HEADER.fullmatch(line):
                 promised, dim = int(header[1]), int(header[2])
                 continue
             has_words = not (values.is_number(parts[0]) and "." in parts[0])  # else numpy's savetxt
@@ -74,9 +74,10 @@ def read_words(source: Source) -> Iterator[Row]:
                 f"it has {len(parts) - has_words} values, not {dim or 'at least 1'}", place
             )
         try:
-            yield Row(place, " ".join(word) or None, values.numbers(cells, decimal_comma=True))
+            vector = values.numbers(cells, decimal_comma=True)
         except ValueError as error:
             raise FileError(str(error), place) from None
+        yield Row(place, " ".join(word) or None, vector, lines=lines)
         count += 1
     if promised not in (None, count):
         raise FileError(f"its first line promises {promised:,} words, but it holds {count:,}")

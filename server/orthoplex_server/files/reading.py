@@ -4,20 +4,29 @@ import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
-from orthoplex_server.files import arrays, delimited, lines
+from orthoplex_server.files import arrays, copying, delimited, lines
 from orthoplex_server.files.source import FileError, Row, Source
 
-_READERS: dict[str, Callable[[Source], Iterator[Row]]] = {
-    "npy": arrays.read_npy,
-    "fvecs": partial(arrays.read_vecs, "<f4"),
-    "bvecs": partial(arrays.read_vecs, "u1"),
-    "hdf5": arrays.read_hdf5,
-    "parquet": arrays.read_parquet,
-    "jsonl": lines.read_json_lines,
-    "csv": delimited.read_delimited,
-    "tsv": delimited.read_delimited,
-    "words": lines.read_words,
+
+class Format(NamedTuple):
+    """A format's reader, and the function that copies a file of it without some rows."""
+
+    read: Callable[[Source], Iterator[Row]]
+    copy: Callable[[Source, copying.Dropped, BinaryIO], None]
+
+
+FORMATS = {
+    "npy": Format(arrays.read_npy, copying.copy_npy),
+    "fvecs": Format(partial(arrays.read_vecs, "<f4"), partial(copying.copy_vecs, "<f4")),
+    "bvecs": Format(partial(arrays.read_vecs, "u1"), partial(copying.copy_vecs, "u1")),
+    "hdf5": Format(arrays.read_hdf5, copying.copy_hdf5),
+    "parquet": Format(arrays.read_parquet, copying.copy_parquet),
+    "jsonl": Format(lines.read_json_lines, copying.copy_lines),
+    "csv": Format(delimited.read_delimited, copying.copy_lines),
+    "tsv": Format(delimited.read_delimited, copying.copy_lines),
+    "words": Format(lines.read_words, copying.copy_words),
 }
 _SIGNATURES = {b"\x93NUMPY": "npy", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
 _ALIASES = {
@@ -35,21 +44,19 @@ def format_named(path: Path, given: str | None) -> str:
     return _ALIASES.get(name, name)
 
 
-def _format_of(source: Source) -> str:
+def format_of(source: Source) -> str:
     named = format_named(source.path, source.options.format)
     if source.options.format is not None:
-        if named not in _READERS:
-            raise FileError(f"--format must be one of {', '.join(_READERS)}")
+        if named not in FORMATS:
+            raise FileError(f"--format must be one of {', '.join(FORMATS)}")
         return named
     start = source.start(8)
     for signature, name in _SIGNATURES.items():
         if start.startswith(signature):
             return name
     if start.startswith(b"PK\x03\x04") or named in ("bin", "pkl", "pickle", "pt", "xls"):
-        raise FileError(
-            f"this kind of file cannot be read; save it as one of {', '.join(_READERS)}"
-        )
-    if named in _READERS:
+        raise FileError(f"this kind of file cannot be read; save it as one of {', '.join(FORMATS)}")
+    if named in FORMATS:
         return named
     with source.text() as text:
         is_json = text.read(4096).lstrip().startswith("{")
@@ -58,6 +65,6 @@ def _format_of(source: Source) -> str:
 
 def read_rows(source: Source) -> Iterator[Row]:
     try:
-        yield from _READERS[_format_of(source)](source)
+        yield from FORMATS[format_of(source)].read(source)
     except (EOFError, zlib.error, OSError) as error:
         raise FileError(f"it is damaged or cut short: {error}") from None

@@ -19,10 +19,10 @@ from orthoplex_server.options import option
 
 _NOT_WESTERN = re.compile(rb"[\xc0-\xff]{4}")  # four accented letters in a row
 _BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32", "le"),
+    (codecs.BOM_UTF32_BE, "utf-32", "be"),
+    (codecs.BOM_UTF16_LE, "utf-16", "le"),
+    (codecs.BOM_UTF16_BE, "utf-16", "be"),
 )
 
 
@@ -36,6 +36,7 @@ class Row(NamedTuple):
     id: str | None
     vector: np.ndarray
     metadata: dict[str, Any] | None = None
+    lines: range | None = None  # those that it takes up in a text file, counted from 1
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,16 @@ class Source:
                     f"it is not {self._encoding} text ({error}); name its --encoding"
                 ) from None
 
+    def verbatim_codec(self) -> tuple[bytes, str]:
+        """The byte-order mark, and a codec that finds the lines after it and alters no byte."""
+        codec, start = self._codec(self._encoding or self._detect_encoding()), self.start(4)
+        for mark, encoding, order in _BYTE_ORDER_MARKS:
+            if start.startswith(mark) and codec.startswith(encoding):
+                return mark, f"{encoding}-{order}"
+        if codec == "utf-8-sig":
+            return codecs.BOM_UTF8 if start.startswith(codecs.BOM_UTF8) else b"", "latin-1"
+        return b"", "latin-1" if "\r\n".encode(codec) == b"\r\n" else codec
+
     @staticmethod
     def _codec(encoding: str) -> str:
         try:
@@ -122,7 +133,7 @@ class Source:
 
     def _detect_encoding(self) -> str:
         start = self.start(4096)
-        for mark, encoding in _BYTE_ORDER_MARKS:
+        for mark, encoding, _ in _BYTE_ORDER_MARKS:
             if start.startswith(mark):
                 return encoding
         for half, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):

@@ -1,14 +1,18 @@
 """Writers for exports. Each keeps ids, vectors and metadata exactly, for `import` to read."""
 
 import csv
+import gzip
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import BinaryIO
+from pathlib import Path
+from typing import BinaryIO, cast
 
 import orjson
 
 from orthoplex_client import Point
+from orthoplex_client.files import writing
 from orthoplex_server.files.delimited import EXPORTED_HEADER
 from orthoplex_server.files.source import import_optional
 from orthoplex_server.files.values import escaped
@@ -16,6 +20,16 @@ from orthoplex_server.files.values import escaped
 Pages = Iterable[list[Point]]
 
 _dumps = partial(orjson.dumps, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+@contextmanager
+def creating(path: Path, zipped: bool) -> Iterator[BinaryIO]:
+    """A file to write, which appears at `path` only once it is whole."""
+    with (
+        writing(path) as raw,
+        gzip.GzipFile("", "wb", 4, raw) if zipped else nullcontext(raw) as target,
+    ):
+        yield cast(BinaryIO, target)
 
 
 def _metadata_text(point: Point) -> str | None:

@@ -1,0 +1,164 @@
+"""The flags of `dedup`, their checks, and the order in which it searches, writes and deletes."""
+
+import json
+import math
+import signal
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from orthoplex_server.cli.common import (
+    AsJson,
+    Connection,
+    Filter,
+    command,
+    fail,
+    note,
+    parsed_filter,
+    printable,
+)
+from orthoplex_server.cli.dedup import outputs
+from orthoplex_server.cli.dedup.display import show_histogram, show_summary
+from orthoplex_server.cli.dedup.in_collection import CollectionPoints
+from orthoplex_server.cli.dedup.in_files import InputFile, rows_of
+from orthoplex_server.cli.dedup.matches import Corpus, Match
+from orthoplex_server.files.source import ImportOptions
+from orthoplex_server.files.writing import creating
+
+
+def _refuse(flags: dict[str, Any], reason: str) -> None:
+    for flag, value in flags.items():
+        if value not in (None, False):
+            fail(f"{flag} {reason}")
+
+
+def _check_metric(metric: str, radius: float | None) -> None:
+    if metric == "dot":
+        fail("dedup needs a distance, and dot is not one; a file can take --metric cosine")
+    if metric == "cosine" and radius is not None and 0.5 < radius <= 1:
+        note(f"--radius is a distance; for a similarity of {radius:g}, give {1 - radius:.6g}")
+
+
+def _open_files(
+    file: Path, against: Path | None, options: ImportOptions
+) -> tuple[InputFile, InputFile | None]:
+    if against is not None and outputs.is_same_file(file, against):
+        fail("--against is the same file as --file; leave it out to compare its rows")
+    return InputFile(file, options), None if against is None else InputFile(against, options)
+
+
+def _search_and_write(
+    corpus: Corpus,
+    radius: float,
+    failure_probability: float,
+    report: Path | None,
+    copy: tuple[InputFile, Path] | None,
+) -> tuple[list[Match], float]:
+    """The files are opened first, so that no long search ends at one that cannot be written."""
+    with ExitStack() as files:
+        if report:
+            report_file = files.enter_context(creating(report, report.suffix == ".gz"))
+        if copy:
+            output_file = files.enter_context(creating(copy[1], outputs.is_zipped(*copy)))
+        matches, bound = corpus.duplicates(radius, failure_probability)
+        if report:
+            outputs.write_report(matches, report, report_file)
+        if copy:
+            copy[0].copy_without(matches, output_file)
+    return matches, bound
+
+
+@command
+def dedup(
+    name: Annotated[str | None, typer.Argument(help="A collection; or give --file.")] = None,
+    radius: Annotated[
+        float | None,
+        typer.Option(help="The distance within which two are duplicates. Omit it for a histogram."),
+    ] = None,
+    delete: Annotated[
+        bool, typer.Option("--delete", help="Delete the collection's duplicates.")
+    ] = False,
+    filter: Filter = None,
+    file: Annotated[Path | None, typer.Option(help="A file of vectors; needs no server.")] = None,
+    output: Annotated[
+        Path | None, typer.Option(help="For the kept rows, in the format of --file.")
+    ] = None,
+    against: Annotated[
+        Path | None, typer.Option(help="Drop only the rows that are near a row of this file.")
+    ] = None,
+    metric: Annotated[
+        str | None, typer.Option(help="Of a file; by default its own, or cosine.")
+    ] = None,
+    report: Annotated[
+        Path | None,
+        typer.Option(help="For what matched what: .jsonl, .csv or .tsv [OUTPUT.report.jsonl]."),
+    ] = None,
+    failure_probability: Annotated[
+        float, typer.Option(help="The most chance that any one pair is missed.")
+    ] = 0.01,
+    as_json: AsJson = False,
+    *,
+    options: ImportOptions,
+    connection: Connection,
+) -> None:
+    """Find near-duplicates in a collection or a file, and keep the first of each."""
+    if (name is None) == (file is None):
+        fail("give either a collection's name or --file")
+    if file is None:
+        _refuse({"--output": output, "--against": against, "--metric": metric}, "needs --file")
+    else:
+        _refuse({"--delete": delete, "--filter": filter}, "is for a collection, not for --file")
+    if radius is None:
+        _refuse({"--delete": delete}, "needs --radius; leave out both to see the distances")
+    elif not 0 <= radius < math.inf:
+        fail(f"--radius must be a finite distance of at least 0, got {radius:g}")
+    if not 0 <= failure_probability < 1:
+        fail(f"--failure-probability must be at least 0 and below 1, got {failure_probability:g}")
+    report = report or (output and Path(f"{output}.report.jsonl"))
+    outputs.check_targets(
+        {"--file": file, "--against": against}, {"--output": output, "--report": report}
+    )
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that temporary files are removed
+
+    with ExitStack() as stack:
+        corpus: Corpus
+        copy = None
+        if file is None:
+            collection = stack.enter_context(connection.client()).collection(str(name))
+            _check_metric(collection.metric, radius)
+            corpus = CollectionPoints(collection, parsed_filter(filter))
+        else:
+            rows, others = _open_files(file, against, options)
+            if output:
+                outputs.check_format(rows, output)
+                copy = rows, output
+            metric = metric or rows.source.metric or (others and others.source.metric) or "cosine"
+            _check_metric(metric, radius)
+            corpus = stack.enter_context(rows_of(rows, others, metric))
+        if radius is None:
+            return show_histogram(corpus, as_json)
+        matches, bound = _search_and_write(corpus, radius, failure_probability, report, copy)
+        if not as_json:
+            show_summary(corpus, matches, radius, bound)
+        ids = [match.item.id for match in matches] if delete else []
+        deleted = collection.delete(ids).deleted if ids else 0
+
+    kept = corpus.count - len(matches)
+    if as_json:
+        found = {"count": corpus.count, "duplicates": len(matches), "kept": kept}
+        how = {"metric": corpus.metric, "radius": radius, "failure_bound": bound}
+        done = {"deleted": deleted, "output": output, "report": report}
+        return print(json.dumps(found | how | done, default=str))
+    if report:
+        print(printable(f"what matched what is in {report}"))
+    if output:
+        print(printable(f"wrote {kept:,} rows to {output}"))
+    elif delete:
+        print(f"deleted {deleted:,} points")
+    else:
+        advice = "--output writes the other rows" if file else "--delete removes the duplicates"
+        print(f"Nothing was changed; {advice}" + ("." if report else ", and --report lists them."))
+    return None

@@ -1,0 +1,195 @@
+"""The search for duplicates among a file's rows, through a temporary embedded database."""
+
+import heapq
+import json
+import random
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+
+from orthoplex_client import Hit, InvalidRequestError, Point
+from orthoplex_server.cli.common import fail, note, progress_bar
+from orthoplex_server.cli.dedup.matches import (
+    SAMPLE,
+    Corpus,
+    Item,
+    Match,
+    duplicates_in,
+    nearest_others,
+    text_of,
+)
+from orthoplex_server.cli.loading import Loader, refused_row
+from orthoplex_server.files.copying import extent
+from orthoplex_server.files.reading import FORMATS, format_of, read_rows
+from orthoplex_server.files.source import FileError, ImportOptions, Row, Source
+
+if TYPE_CHECKING:
+    from orthoplex_index import Collection
+
+# A batch of queries is large, because each one pays for hashing the collection.
+_QUERY_ROWS, _QUERY_VALUES = 50_000, 1 << 24
+
+
+@contextmanager
+def _errors_naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileError as error:
+        fail(f"{path}: {error}. Nothing was written.")
+
+
+class InputFile:
+    """A file whose rows are read once, and which may then be copied without some of them."""
+
+    def __init__(self, path: Path, options: ImportOptions) -> None:
+        self.path, self.count = path, 0
+        with _errors_naming(path):
+            self.source = Source(path, options, lambda text: note(f"{path}: {text}"))
+            self._version = self._current_version()
+            self._rows = read_rows(self.source)
+            if (first := next(self._rows, None)) is None:
+                raise FileError("it holds no vectors")
+            self._first, self.dim, self.format = first, len(first.vector), format_of(self.source)
+
+    def rows(self) -> Iterator[Row]:
+        """Rows with no id, so that a repeated one replaces nothing. Their metadata is an `Item`."""
+        for number, row in enumerate(chain([self._first], self._rows)):
+            if len(row.vector) != self.dim:
+                cause = f"it has {len(row.vector)} values, and the first row has {self.dim}"
+                raise FileError(cause, row.place)
+            where = tuple(extent(row, number))
+            item = Item(row.id or str(number), text_of(row.metadata), row.place, where)
+            self.count += 1
+            # As ASCII in one string, so that no text in the file can be refused as metadata.
+            yield Row(row.place, None, row.vector, {"item": json.dumps(item)})
+
+    def copy_without(self, matches: list[Match], target: BinaryIO) -> None:
+        dropped = {number for match in matches for number in match.item.extent}
+        with _errors_naming(self.path):
+            self._check_unchanged()
+            FORMATS[self.format].copy(self.source, dropped, target)
+            self._check_unchanged()
+
+    def _current_version(self) -> tuple[int, int, int]:
+        status = self.path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    def _check_unchanged(self) -> None:
+        if self._current_version() != self._version:
+            raise FileError("it changed while it was being read")
+
+
+def _item_of(holder: Row | Point | Hit) -> Item:
+    assert holder.metadata is not None
+    return Item(*json.loads(holder.metadata["item"]))
+
+
+def _sample(items: Iterable[Any]) -> list[Any]:
+    rng = random.Random(0)
+    return heapq.nsmallest(SAMPLE, items, key=lambda _: rng.random())
+
+
+class FileRows:
+    """A file's rows, compared with each other. The collection holds them, by their numbers."""
+
+    noun = "rows"
+
+    def __init__(self, collection: "Collection") -> None:
+        self._collection = collection
+        self.metric, self.count = collection.metric, int(collection.count())
+
+    def duplicates(self, radius: float, failure_probability: float) -> tuple[list[Match], float]:
+        matches, bound = duplicates_in(self._collection, radius, failure_probability)
+        return self._as_rows(sorted(matches, key=lambda match: int(match.item.id))), bound
+
+    def nearest(self) -> list[Match]:
+        ids = list(map(str, _sample(range(self.count))))
+        return self._as_rows(nearest_others(self._collection, ids, method="exact"))
+
+    def with_texts(self, matches: list[Match]) -> list[Match]:
+        return matches
+
+    def _as_rows(self, matches: list[Match]) -> list[Match]:
+        ids = list({item.id for match in matches for item in (match.item, match.other)})
+        items = {each.id: _item_of(each) for each in self._collection.get(ids).points}
+        return [Match(items[item.id], items[other.id], far) for item, other, far in matches]
+
+
+class RowsAgainstFile:
+    """A file's rows, compared only with those of another file, which the collection holds."""
+
+    noun = "rows"
+
+    def __init__(self, file: InputFile, collection: "Collection") -> None:
+        self._file, self._collection, self.metric = file, collection, collection.metric
+        self.count = 0
+
+    def duplicates(self, radius: float, failure_probability: float) -> tuple[list[Match], float]:
+        def search(vectors: np.ndarray) -> Any:
+            return self._collection.range_batch(
+                vectors, radius, limit=1, failure_probability=failure_probability
+            )
+
+        matches, bound = [], 0.0
+        for row, result in self._results(self._file.rows(), search):
+            matches += [Match(_item_of(row), _item_of(hit), hit.distance) for hit in result.hits]
+            bound = max(bound, result.failure_bound)
+        return matches, bound
+
+    def nearest(self) -> list[Match]:
+        with _errors_naming(self._file.path):
+            sample = _sample(self._file.rows())
+        results = self._results(
+            iter(sample), lambda vectors: self._collection.query_batch(vectors, 1, method="exact")
+        )
+        return [
+            Match(_item_of(row), _item_of(hit), hit.distance)
+            for row, result in results
+            for hit in result.hits
+        ]
+
+    def with_texts(self, matches: list[Match]) -> list[Match]:
+        return matches
+
+    def _results(
+        self, rows: Iterator[Row], search: Callable[[np.ndarray], Any]
+    ) -> Iterator[tuple[Row, Any]]:
+        file = self._file
+        with _errors_naming(file.path), progress_bar() as progress:
+            task = progress.add_task("comparing", total=1, points=0)
+            while batch := list(islice(rows, min(_QUERY_ROWS, _QUERY_VALUES // file.dim))):
+                try:
+                    found = search(np.array([row.vector for row in batch]))
+                except InvalidRequestError as error:
+                    at, cause = refused_row(error)
+                    raise FileError(cause, batch[at].place) from None
+                yield from zip(batch, found.results, strict=True)
+                progress.update(task, completed=file.source.fraction(), points=file.count)
+        self.count = file.count
+
+
+@contextmanager
+def rows_of(file: InputFile, against: InputFile | None, metric: Any) -> Iterator[Corpus]:
+    """The file's rows, ready to be searched. The database is removed afterwards."""
+    from orthoplex_index import Database
+
+    if against and against.dim != file.dim:
+        fail(f"{file.path} has {file.dim} dimensions, but {against.path} has {against.dim}")
+    stored = against or file
+    with tempfile.TemporaryDirectory(prefix="orthoplex-") as folder, Database(folder) as database:
+        collection = database.create_collection("rows", stored.dim, metric)
+        with _errors_naming(stored.path), progress_bar() as progress:
+            task = progress.add_task("reading", total=1, points=0)
+            Loader("").load(
+                collection,
+                stored.rows(),
+                lambda: progress.update(
+                    task, completed=stored.source.fraction(), points=stored.count
+                ),
+            )
+        yield RowsAgainstFile(file, collection) if against else FileRows(collection)
