@@ -66,3 +66,12 @@ def test_mapping_between_models(tmp_path):
     output = run([sys.executable, ROOT / "examples/map_between_models.py"], tmp_path)
     assert 1 < float(re.search(r"residual: ([\d.]+)", output)[1]) <= 1.25
     assert int(re.search(r"(\d+)%", output)[1]) > 30
+
+
+def test_finding_duplicates(tmp_path):
+    output = run([sys.executable, ROOT / "examples/find_duplicates.py"], tmp_path)
+    found, count = (
+        int(each.replace(",", "")) for each in re.match(r"([\d,]+) of ([\d,]+)", output).groups()
+    )
+    distances = [float(each) for each in re.findall(r"^  (0\.\d+) ", output, re.M)]
+    assert 0.01 * count < found < 0.2 * count and distances and max(distances) <= 0.1

@@ -1,16 +1,19 @@
 """The search for duplicates among the points of a server's collection."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from orthoplex_client import Collection
 from orthoplex_server.cli.dedup.matches import (
-    SAMPLE,
     Item,
     Match,
     duplicates_in,
     nearest_others,
+    random_sample,
     text_of,
 )
+
+_PAGE = 10_000
 
 
 class CollectionPoints:
@@ -24,10 +27,7 @@ class CollectionPoints:
         return duplicates_in(self._collection, radius, failure_probability, self._filter)
 
     def nearest(self) -> list[Match]:
-        # One cluster is simply a random sample, which the server draws without listing every id.
-        sample = self._collection.clusters(1, sample=SAMPLE, filter=self._filter, include=[])
-        ids = [each.id for each in sample.points]
-        return nearest_others(self._collection, ids, filter=self._filter)
+        return nearest_others(self._collection, random_sample(self._ids()), filter=self._filter)
 
     def with_texts(self, matches: list[Match]) -> list[Match]:
         ids = [item.id for match in matches for item in (match.item, match.other)]
@@ -37,3 +37,11 @@ class CollectionPoints:
             Match(items.get(item.id, item), items.get(other.id, other), distance)
             for item, other, distance in matches
         ]
+
+    def _ids(self) -> Iterator[str]:
+        cursor = None
+        while True:
+            page = self._collection.scroll(self._filter, limit=_PAGE, cursor=cursor, include=[])
+            yield from (each.id for each in page.points)
+            if (cursor := page.cursor) is None:
+                return

@@ -1,10 +1,8 @@
 """The search for duplicates among a file's rows, through a temporary embedded database."""
 
-import heapq
 import json
-import random
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
@@ -15,12 +13,12 @@ import numpy as np
 from orthoplex_client import Hit, InvalidRequestError, Point
 from orthoplex_server.cli.common import fail, note, progress_bar
 from orthoplex_server.cli.dedup.matches import (
-    SAMPLE,
     Corpus,
     Item,
     Match,
     duplicates_in,
     nearest_others,
+    random_sample,
     text_of,
 )
 from orthoplex_server.cli.loading import Loader, refused_row
@@ -89,11 +87,6 @@ def _item_of(holder: Row | Point | Hit) -> Item:
     return Item(*json.loads(holder.metadata["item"]))
 
 
-def _sample(items: Iterable[Any]) -> list[Any]:
-    rng = random.Random(0)
-    return heapq.nsmallest(SAMPLE, items, key=lambda _: rng.random())
-
-
 class FileRows:
     """A file's rows, compared with each other. The collection holds them, by their numbers."""
 
@@ -108,7 +101,7 @@ class FileRows:
         return self._as_rows(sorted(matches, key=lambda match: int(match.item.id))), bound
 
     def nearest(self) -> list[Match]:
-        ids = list(map(str, _sample(range(self.count))))
+        ids = list(map(str, random_sample(range(self.count))))
         return self._as_rows(nearest_others(self._collection, ids, method="exact"))
 
     def with_texts(self, matches: list[Match]) -> list[Match]:
@@ -143,7 +136,7 @@ class RowsAgainstFile:
 
     def nearest(self) -> list[Match]:
         with _errors_naming(self._file.path):
-            sample = _sample(self._file.rows())
+            sample = random_sample(self._file.rows())
         results = self._results(
             iter(sample), lambda vectors: self._collection.query_batch(vectors, 1, method="exact")
         )

@@ -1,14 +1,16 @@
 """What `dedup` finds, and what it asks of a collection or a file in order to find it."""
 
+import heapq
+import random
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from orthoplex_server.cli.loading import AnyCollection
 
-SAMPLE = 2000  # the points whose nearest distances are shown
+_SAMPLE = 2000  # the points whose nearest distances are shown
 _TEXT_LENGTH = 160
 
 
@@ -40,6 +42,12 @@ class Corpus(Protocol):
 
     def with_texts(self, matches: list[Match]) -> list[Match]:
         """A few matches, made ready to show."""
+
+
+def random_sample(items: Iterable[Any]) -> list[Any]:
+    """A uniform sample of a stream, the same on every run."""
+    rng = random.Random(0)
+    return heapq.nsmallest(_SAMPLE, items, key=lambda _: rng.random())
 
 
 def text_of(metadata: dict[str, Any] | None) -> str:
