@@ -42,6 +42,11 @@ def fail(message: str) -> NoReturn:
     raise typer.Exit(1)
 
 
+def sentence(error: Exception) -> str:
+    """An error's message, ended so that another sentence can follow."""
+    return str(error) if str(error).endswith("?") else f"{error}."
+
+
 def note(message: str) -> None:
     print(f"note: {printable(message)}", file=sys.stderr)
 

@@ -27,6 +27,7 @@ from orthoplex_server.cli.common import (
     parsed_filter,
     printable,
     progress_bar,
+    sentence,
 )
 from orthoplex_server.cli.loading import BATCH_BYTES, BATCH_ROWS, Loader
 from orthoplex_server.files.reading import format_named, read_rows
@@ -89,7 +90,7 @@ def import_file(
         written = (
             f"The {loader.written:,} rows before that were" if loader.written else "Nothing was"
         )
-        fail(f"{file}: {error}. {written} written.")
+        fail(f"{file}: {sentence(error)} {written} written.")
     if as_json:
         print(
             json.dumps(

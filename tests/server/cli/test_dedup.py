@@ -2,18 +2,18 @@ import csv
 import gzip
 import json
 import os
+import signal
 
 import h5py
 import numpy as np
 import pytest
-import typer
+from typer.testing import CliRunner
 
 from orthoplex_client import Client
+from orthoplex_server.cli import app
 from orthoplex_server.cli.dedup.display import histogram
-from orthoplex_server.cli.dedup.in_files import InputFile
 from orthoplex_server.cli.dedup.matches import Item, Match
-from orthoplex_server.files.source import ImportOptions
-from tests.support.servers import run_cli
+from orthoplex_server.files.reading import FORMATS
 
 # On a line, at radius 1: the second is near the first, and the third near only the second.
 HEADER = b"\xef\xbb\xbfid;vector;text\r\n"
@@ -37,12 +37,13 @@ def folder(tmp_path):
 
 
 @pytest.fixture
-def dedup(folder):
-    """The command, with no server."""
+def dedup(folder, monkeypatch):
+    """The command, in this process and with no server."""
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr("tempfile.tempdir", str(temporary := folder.parent / "temporary"))
 
     def dedup(*arguments):
-        temporary = folder.parent / "temporary"
-        done = run_cli("dedup", *arguments, env={"TMPDIR": str(temporary)}, cwd=folder)
+        done = CliRunner().invoke(app, ["dedup", *map(str, arguments)], catch_exceptions=False)
         assert not list(temporary.iterdir())
         return done
 
@@ -169,16 +170,30 @@ def test_a_refusal_is_one_line_and_changes_no_file(dedup, folder, arguments, nam
     before = contents(folder)
     failed = dedup(*FILE, "--radius", 0.25, *arguments.split())
     (line,) = failed.stderr.splitlines()
-    assert failed.returncode == 1 and named in line and contents(folder) == before
+    assert failed.exit_code == 1 and named in line and contents(folder) == before
 
 
-def test_a_file_that_changes_meanwhile_is_not_copied(folder, capsys):
-    file = InputFile(folder / "a.csv", ImportOptions())
-    assert len(list(file.rows())) == 5
-    (folder / "a.csv").write_bytes(HEADER + ROWS[0])
-    with pytest.raises(typer.Exit), (folder / "b.csv").open("wb") as target:
-        file.copy_without([], target)
-    assert "it changed" in capsys.readouterr().err
+def fill_the_disk():
+    raise OSError(28, "No space left on device")
+
+
+@pytest.mark.parametrize(
+    ("event", "status", "named"),
+    [
+        (lambda: os.utime("a.csv", (0, 0)), 1, "it changed"),
+        (fill_the_disk, 1, "No space"),
+        (lambda: signal.getsignal(signal.SIGTERM)(), 143, ""),
+    ],
+)
+def test_a_failure_while_copying_leaves_no_output(dedup, folder, monkeypatch, event, status, named):
+    def copy(source, dropped, target):
+        target.write(HEADER)
+        event()
+
+    monkeypatch.setitem(FORMATS, "csv", FORMATS["csv"]._replace(copy=copy))
+    failed = dedup(*FILE, "--radius", 1, "--output", "b.csv")
+    assert failed.exit_code == status and named in failed.stderr
+    assert contents(folder) == {"a.csv": CSV}
 
 
 @pytest.fixture

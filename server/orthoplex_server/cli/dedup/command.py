@@ -121,9 +121,11 @@ def dedup(
     outputs.check_targets(
         {"--file": file, "--against": against}, {"--output": output, "--report": report}
     )
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that temporary files are removed
 
     with ExitStack() as stack:
+        # SIGTERM unwinds as Ctrl-C does, so that temporary files are removed.
+        handler = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+        stack.callback(signal.signal, signal.SIGTERM, handler)
         corpus: Corpus
         copy = None
         if file is None:

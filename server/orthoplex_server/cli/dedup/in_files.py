@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 
 from orthoplex_client import Hit, InvalidRequestError, Point
-from orthoplex_server.cli.common import fail, note, progress_bar
+from orthoplex_server.cli.common import fail, note, progress_bar, sentence
 from orthoplex_server.cli.dedup.matches import (
     Corpus,
     Item,
@@ -38,7 +38,7 @@ def _errors_naming(path: Path) -> Iterator[None]:
     try:
         yield
     except FileError as error:
-        fail(f"{path}: {error}. Nothing was written.")
+        fail(f"{path}: {sentence(error)} Nothing was written.")
 
 
 class InputFile:
