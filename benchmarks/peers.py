@@ -70,6 +70,10 @@ class Peer(ABC):
         return [self.search(query[None], k, setting)[0] for query in queries]
 
 
+def is_narrow_cone(points: np.ndarray) -> bool:
+    return bool(np.linalg.norm(unit(points[:: len(points) // 5000 + 1]).mean(axis=0)) > 0.7)
+
+
 def graph_sweep(k: int, data: Dataset) -> list[list[Any]]:
     if data.name == "planted":  # graphs need a very wide search there, and each pass is long
         return [GRAPH_BREADTHS[10::2]]
@@ -157,15 +161,20 @@ class SymphonyQg(Peer):
 
     def __init__(self, data: Dataset, degree: int) -> None:
         super().__init__(data, f"degree={degree}")
-        self.degree = degree
+        self.degree, self.centre = degree, None
+        # Its cosine metric fails on points in a narrow cone. Centred, they have the same order.
+        if data.metric == "cosine" and is_narrow_cone(data.points):
+            self.centre = unit(data.points[:10_000]).mean(axis=0)
 
-    def padded(self, vectors: np.ndarray) -> np.ndarray:
+    def prepared(self, vectors: np.ndarray) -> np.ndarray:
+        if self.centre is not None:
+            vectors = unit(vectors) - self.centre
         missing = self.MIN_DIM - self.data.dim
         return np.pad(vectors, ((0, 0), (0, missing))) if missing > 0 else vectors
 
     def build(self) -> None:
         metric = {"cosine": "cosine", "euclidean": "l2", "dot": "ip"}[self.data.metric]
-        points = self.padded(self.data.points)
+        points, metric = self.prepared(self.data.points), metric if self.centre is None else "l2"
         self.index = rabitqlib.SymqgIndex(
             points.shape[1], max_degree=self.degree, metric=metric, seed=0
         )
@@ -181,7 +190,7 @@ class SymphonyQg(Peer):
         return graph_sweep(k, self.data)
 
     def search(self, queries: np.ndarray, k: int, setting: Any) -> np.ndarray:
-        return self.index.search(self.padded(queries), k=k, ef_search=setting, num_threads=1)[0]
+        return self.index.search(self.prepared(queries), k=k, ef_search=setting, num_threads=1)[0]
 
 
 class Glass(Peer):
@@ -236,7 +245,7 @@ class Scann(Peer):
             self.leaves, 1, spherical=self.data.metric == "cosine", quantize_centroids=True
         )
         # Anisotropic quantization suits inner products of points around the origin.
-        is_spread = not is_l2 and np.linalg.norm(unit(points).mean(axis=0)) < 0.5
+        is_spread = not is_l2 and not is_narrow_cone(points)
         builder.score_ah(self.dims_per_code, 0.2 if is_spread else np.nan)
         self.index = builder.reorder(100).build()
 

@@ -6,9 +6,17 @@ same order either way, so the two agree to the last bit.
 
 import numpy as np
 
-from orthoplex_index.points.vectors import Vectors, load_wide, row_handle, row_of, wide_zeros
+from orthoplex_index.points.vectors import (
+    Vectors,
+    load_wide,
+    prefetch_row,
+    row_handle,
+    row_of,
+    wide_zeros,
+)
 from orthoplex_index.schema.space import COSINE, DOT, EUCLIDEAN, HAMMING, MANHATTAN
 from orthoplex_index.simd import (
+    HAS_AVX512,
     LANES,
     Vector,
     absolute,
@@ -34,6 +42,7 @@ Sums = tuple[Vector, Vector]  # of the metric's terms, and for cosine of the row
 FourRows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 _ROWS_AHEAD = 16
+_WORDS_AHEAD = 512
 
 
 @inline
@@ -127,6 +136,7 @@ def _by_fours(
     metric: int, vectors: Vectors, rows: np.ndarray, query: np.ndarray, norm: float, out: np.ndarray
 ) -> None:
     width, whole = vectors.width, vectors.width & -LANES
+    _start_fetching(vectors, rows)
     for first in range(0, len(rows), 4):
         four = _four_rows(vectors, rows, first)
         coming = _four_rows(vectors, rows, first + _ROWS_AHEAD)
@@ -152,18 +162,47 @@ def _by_fours(
         put(out, first + 3, _finished(metric, d, norm))
 
 
+@inline
+def _one_by_one(
+    metric: int, vectors: Vectors, rows: np.ndarray, query: np.ndarray, norm: float, out: np.ndarray
+) -> None:
+    width, whole, last = vectors.width, vectors.width & -LANES, len(rows) - 1
+    lead = _WORDS_AHEAD // width + 1
+    for number in range(min(len(rows), _ROWS_AHEAD)):  # so that their pages are looked up at once
+        prefetch(row_of(vectors, get(rows, number)), 0)
+    for number in range(min(len(rows), lead)):
+        prefetch_row(vectors, get(rows, number))
+    for number in range(len(rows)):
+        stored = row_of(vectors, get(rows, number))
+        coming = row_of(vectors, get(rows, min(number + lead, last)))
+        sums = wide_zeros(), wide_zeros()
+        for at in range(0, whole, LANES):
+            prefetch(coming, at)
+            ours = convert(load16(query, at), np.float64)
+            sums = _added(metric, sums, convert(load16(stored, at), np.float64), ours)
+        prefetch(coming, width - 1)
+        if whole < width:
+            prefetch(coming, whole)
+            ours = load_wide(query, whole, width)
+            sums = _added(metric, sums, load_wide(stored, whole, width), ours)
+        put(out, number, _finished(metric, sums, norm))
+
+
+_measure = _by_fours if HAS_AVX512 else _one_by_one  # the sums of four rows take 32 AVX2 registers
+
+
 @kernel
 def measure_rows(
     vectors: Vectors, rows: np.ndarray, query: np.ndarray, squared_norm: float, out: np.ndarray
 ) -> None:
     """Fill `out[:len(rows)]`, float64, and spoil up to 3 more."""
-    _start_fetching(vectors, rows)
     if vectors.metric == COSINE:
-        _by_fours(COSINE, vectors, rows, query, squared_norm, out)
+        _measure(COSINE, vectors, rows, query, squared_norm, out)
     elif vectors.metric == EUCLIDEAN:
-        _by_fours(EUCLIDEAN, vectors, rows, query, squared_norm, out)
+        _measure(EUCLIDEAN, vectors, rows, query, squared_norm, out)
     elif vectors.metric == DOT:
-        _by_fours(DOT, vectors, rows, query, squared_norm, out)
-    else:  # with no sketches before it, ranking has just brought these rows into the cache
+        _measure(DOT, vectors, rows, query, squared_norm, out)
+    else:
+        _start_fetching(vectors, rows)
         for number in range(len(rows)):
             put(out, number, distance(vectors, get(rows, number), query, squared_norm))

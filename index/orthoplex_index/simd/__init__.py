@@ -23,6 +23,7 @@ from orthoplex_index.simd.arithmetic import (
 from orthoplex_index.simd.blocks import LOCAL_SIZE, block, handle, local_block
 from orthoplex_index.simd.cache import cache_folder, sources_digest
 from orthoplex_index.simd.compile import (
+    HAS_AVX512,
     FixedSignature,
     inline,
     kernel,
@@ -77,6 +78,7 @@ from orthoplex_index.simd.vector import LANES, Vector
 
 __all__ = [
     "CACHE_LINE",
+    "HAS_AVX512",
     "INFINITY",
     "LANES",
     "LOCAL_SIZE",

@@ -173,7 +173,7 @@ def zeros_like(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def compress(typing: Any, vector: Any, bits: Any) -> Any:
-    """The lanes whose bits are set, moved to the front. Slow unless HAS_COMPRESS."""
+    """The lanes whose bits are set, moved to the front. Slow without AVX-512."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         whole = values[0].type

@@ -11,9 +11,8 @@ from orthoplex_index.simd.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def target_features() -> list[str]:
-    return str(cpu_target.target_context.codegen().magic_tuple()[2]).split(",")
+# With AVX-512 a vector is one of 32 registers. Elsewhere, all registers hold just eight vectors.
+HAS_AVX512 = "+avx512f" in str(cpu_target.target_context.codegen().magic_tuple()[2]).split(",")
 
 
 def _compiled(function: Function, cache: bool = False, **options: Any) -> Function:

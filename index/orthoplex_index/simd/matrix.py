@@ -7,13 +7,14 @@ import numpy as np
 
 from orthoplex_index.simd.allocation import aligned, round_up
 from orthoplex_index.simd.arithmetic import convert, zeros_like
-from orthoplex_index.simd.compile import inline, kernel
+from orthoplex_index.simd.compile import HAS_AVX512, inline, kernel
 from orthoplex_index.simd.memory import get, load16, store
 from orthoplex_index.simd.products import multiply_add
 from orthoplex_index.simd.vector import LANES
 
 TILE = 2 * LANES
 _ONE = 32767  # as an int16
+_COLUMNS_A_PASS = TILE if HAS_AVX512 else LANES  # whose sums for four rows fit the registers
 
 
 def _tiles(matrix: np.ndarray, dtype: type) -> np.ndarray:
@@ -45,12 +46,13 @@ def unit_error(inputs: int) -> float:
 
 @inline
 def _four_rows(
-    tile: np.ndarray, rows: np.ndarray, first: int, scale: float, out: np.ndarray, at: int
+    tile: np.ndarray, column: int, rows: np.ndarray, first: int, scale: float, out: np.ndarray
 ) -> None:
-    stride = rows.shape[1]
+    stride, at = rows.shape[1], first * out.shape[1]
     left0 = left1 = left2 = left3 = right0 = right1 = right2 = right3 = zeros_like(load16(tile, 0))
     for index in range(len(tile)):
-        left, right = load16(tile, index * TILE), load16(tile, index * TILE + LANES)
+        left = load16(tile, index * TILE + column % TILE)
+        right = load16(tile, index * TILE + LANES)
         value = get(rows, first * stride + index)
         left0, right0 = multiply_add(left0, left, value), multiply_add(right0, right, value)
         value = get(rows, (first + 1) * stride + index)
@@ -60,8 +62,9 @@ def _four_rows(
         value = get(rows, (first + 3) * stride + index)
         left3, right3 = multiply_add(left3, left, value), multiply_add(right3, right, value)
     for left, right in ((left0, right0), (left1, right1), (left2, right2), (left3, right3)):
-        store(out, at, convert(left, np.float32) * scale)
-        store(out, at + LANES, convert(right, np.float32) * scale)
+        store(out, at + column, convert(left, np.float32) * scale)
+        if _COLUMNS_A_PASS == TILE:  # otherwise the compiler drops the right half altogether
+            store(out, at + column + LANES, convert(right, np.float32) * scale)
         at += out.shape[1]
 
 
@@ -83,7 +86,8 @@ def _multiply(
     for number in range(len(tiles)):
         tile = tiles[number]
         for first in range(0, in_fours, 4):
-            _four_rows(tile, rows, first, scale, out, first * out.shape[1] + number * TILE)
+            for column in range(number * TILE, (number + 1) * TILE, _COLUMNS_A_PASS):
+                _four_rows(tile, column, rows, first, scale, out)
         for row in range(in_fours, count):
             _one_row(tile, rows[row], scale, out, row * out.shape[1] + number * TILE)
 

@@ -17,7 +17,7 @@ from orthoplex_index.simd.arithmetic import (
     splat,
 )
 from orthoplex_index.simd.blocks import LOCAL_SIZE, local_block
-from orthoplex_index.simd.compile import inline, kernel, target_features
+from orthoplex_index.simd.compile import HAS_AVX512, inline, kernel
 from orthoplex_index.simd.memory import get, load8, load16, put, store
 from orthoplex_index.simd.vector import LANES
 
@@ -27,7 +27,6 @@ _BISECTIONS = 24
 _FEW = 48
 
 # Where LLVM would emulate a compress, a look-up is far faster: row m lists the bits of the byte m.
-HAS_COMPRESS = "+avx512f" in target_features()
 _SET_BITS = np.array(
     [sorted(range(8), key=lambda bit: not byte >> bit & 1) for byte in range(256)], np.uint8
 )
@@ -36,7 +35,7 @@ _SET_BITS = np.array(
 @inline
 def append_positions(out: np.ndarray, count: int, bits: int, base: int) -> int:
     """Append `base` + each set bit of 16; return the new count. Writes up to 16 elements."""
-    if HAS_COMPRESS:
+    if HAS_AVX512:
         store(out, count, compress(lane_numbers() + base, bits))
         return count + count_bits(bits)
     low, high = bits & 255, bits >> 8
@@ -49,7 +48,7 @@ def append_positions(out: np.ndarray, count: int, bits: int, base: int) -> int:
 @inline
 def append_values(out: np.ndarray, count: int, bits: int, values: np.ndarray, base: int) -> int:
     """The same for the int32 at those positions."""
-    if HAS_COMPRESS:
+    if HAS_AVX512:
         store(out, count, compress(load16(values, base), bits))
         return count + count_bits(bits)
     low, high = bits & 255, bits >> 8
