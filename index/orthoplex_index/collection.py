@@ -34,12 +34,8 @@ from orthoplex_index.results import (
     UpsertResult,
 )
 from orthoplex_index.schema import arguments
-from orthoplex_index.schema.settings import (
-    MIN_RECALL,
-    reconfigured,
-)
-from orthoplex_index.search.knn.planner import Request
-from orthoplex_index.search.knn.runner import Neighbours
+from orthoplex_index.schema.settings import reconfigured
+from orthoplex_index.search.knn.planner import Planner, Request, checked_request
 from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage import archive
@@ -199,21 +195,23 @@ class Collection(RadiusMethods):
         """The min(k, matches) nearest to a vector, or to the point `id`, which is left out."""
         if (vector is None) == (id is None):
             raise InvalidRequestError("query takes either a vector or an id")
-        query = None if vector is None else self._space.encode_one(vector)
+        row = None if vector is None else self._space.encode_row(vector)
         request, parts = self._request(k, recall, method, probes), arguments.include(include)
         with self._state.pin() as snapshot:
             points, own = snapshot.points, None
             selection = points.select(filter)
-            if query is None:
+            if row is None:
                 own = points.find(pack([arguments.point_id(id)]))
                 if own[0] == NO_ROW:
                     raise NotFoundError(f"there is no point {shown(id)}", "point_not_found")
-                query, own = points.read_vectors(own), own if selection.holds(own)[0] else None
-            if own is None:
-                found = self._nearest(snapshot, selection, filter, query, request, _ALONE)
-            else:
+                row, own = points.read_vectors(own)[0], own if selection.holds(own)[0] else None
+            if own is not None:
                 request = request._replace(k=request.k + 1)
-                found = self._nearest(snapshot, selection, filter, query, request, _ALONE)
+            planner = self._planner(snapshot, selection, filter, row, request)
+            if own is None and (answer := planner.run_singly(row)) is not None:
+                return result_building.single_result(points, answer, parts)
+            found = planner.run(row[None], _ALONE)
+            if own is not None:
                 found.drop(own)
             return result_building.query_result(points, found, parts)
 
@@ -235,7 +233,9 @@ class Collection(RadiusMethods):
         executor = self._executor(threads)
         with self._state.pin() as snapshot:
             selection = snapshot.points.select(filter)
-            found = self._nearest(snapshot, selection, filter, queries, request, executor)
+            found = self._planner(snapshot, selection, filter, queries, request).run(
+                queries, executor
+            )
             return result_building.batch_result(snapshot.points, found, parts)
 
     def clusters(
@@ -285,37 +285,32 @@ class Collection(RadiusMethods):
                 target.write(piece)
 
     def _request(self, k: int, recall: float | None, method: str, probes: int | None) -> Request:
-        request = Request(
-            arguments.positive_integer("k", k),
-            self._state.settings.target_recall
-            if recall is None
-            else arguments.number("recall", recall, MIN_RECALL, 1),
-            arguments.one_of("method", method, ("auto", "lsh", "exact")),
-            None if probes is None else arguments.positive_integer("probes", probes),
-            self._maintenance.auditor.boost,
-            self._state.shards,
-        )
+        recall = self._state.settings.target_recall if recall is None else recall
+        given = k, recall, method, probes, self._maintenance.auditor.boost, self._state.shards
+        try:
+            request = checked_request(*given)
+        except TypeError:  # an argument that cannot be hashed, and so is wrong
+            request = checked_request.__wrapped__(*given)
         if method == "lsh" or (method == "auto" and probes is not None):
             self._maintenance.ensure_index()
         return request
 
-    def _nearest(
+    def _planner(
         self,
         snapshot: Snapshot,
         selection: Selection,
         filter: Filter,
         queries: np.ndarray,
         request: Request,
-        executor: Executor,
-    ) -> Neighbours:
+    ) -> Planner:
+        """For one query or a matrix of them, which the audit may take a sample of."""
         if request.k > selection.count:
             request = request._replace(k=selection.count)
-        found = snapshot.planner(selection, request).run(queries, executor)
         auditor = self._maintenance.auditor
         if auditor.has_room and snapshot.index is not None and request.method != "exact":
-            auditor.notice(queries, request, filter)
+            auditor.notice(np.atleast_2d(queries), request, filter)
             self._scheduler.watch(self.name, self._maintenance)
-        return found
+        return snapshot.planner(selection, request)
 
     def _write(self, change: Callable[[], Result]) -> Result:
         result = self._maintenance.with_room(change)

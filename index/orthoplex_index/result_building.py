@@ -23,6 +23,7 @@ from orthoplex_index.results import (
 )
 from orthoplex_index.schema.arguments import Include
 from orthoplex_index.search.knn.runner import EXACT, Neighbours
+from orthoplex_index.search.knn.single import Answer
 from orthoplex_index.search.radius.matches import Matches
 
 
@@ -58,6 +59,15 @@ def _stats(record: tuple[int, ...]) -> Stats:
 def query_result(points: Points, found: Neighbours, include: Include) -> QueryResult:
     hits = hits_at(points, found.rows[0], found.distances[0], include)
     return QueryResult(hits, _stats(found.stats.item(0)))
+
+
+def single_result(points: Points, found: Answer, include: Include) -> QueryResult:
+    ids, distances, rows, probes, candidates = found
+    is_plain = not (include.vector or (include.metadata and points.has_documents))
+    attachments = () if is_plain else _attachments(points, np.asarray(rows), include)
+    return QueryResult(
+        list(map(Hit, ids, distances, *attachments)), Stats("lsh", probes, candidates)
+    )
 
 
 def batch_result(points: Points, found: Neighbours, include: Include) -> BatchResult:

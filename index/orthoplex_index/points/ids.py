@@ -8,6 +8,7 @@ import numpy as np
 
 from orthoplex_index.simd import (
     as_int,
+    by_reference,
     get,
     inline,
     kernel,
@@ -81,7 +82,7 @@ def _find(ids: IdList, slots: np.ndarray, seed: int, wanted: IdList, out: np.nda
 
 
 @kernel_with_gil
-def _join(
+def join_ids(
     data: np.ndarray, bounds: np.ndarray, rows: np.ndarray, separator: int, out: np.ndarray
 ) -> int:
     """Write the ids of `rows` with separators; return the bytes that takes, even if too many."""
@@ -111,6 +112,18 @@ class IdTable:
         self._earlier = zeros(0, np.int32)  # by row: the row that held the same id before it
         self._seed = secrets.randbits(63)  # so that nobody can choose ids that collide
         self._lock = threading.Lock()
+        self._reference: IdList | None = None
+
+    def reference(self) -> IdList:
+        """The ids of all the rows so far, in the form that a kernel takes at least cost."""
+        reference, ids = self._reference, self._ids
+        if (
+            reference is None
+            or reference.data is not ids.data
+            or reference.bounds is not ids.bounds
+        ):
+            reference = self._reference = by_reference(ids)
+        return reference
 
     @property
     def nbytes(self) -> int:
@@ -144,7 +157,7 @@ class IdTable:
 
     def _joined(self, rows: np.ndarray, separator: int) -> memoryview:
         out = np.empty(40 * len(rows), np.uint8)
-        while (size := _join(*self._ids, rows, separator, out)) > len(out):
+        while (size := join_ids(*self._ids, rows, separator, out)) > len(out):
             out = np.empty(size, np.uint8)
         return out.data[:size]
 

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from orthoplex_index.errors import InvalidRequestError
-from orthoplex_index.simd import LANES, convert, kernel_with_gil, load_first, splat, total
+from orthoplex_index.simd import (
+    LANES,
+    FixedSignature,
+    convert,
+    kernel_with_gil,
+    load_first,
+    splat,
+    total,
+)
 
 COSINE, EUCLIDEAN, DOT, MANHATTAN, HAMMING = range(5)  # kernels branch on these
 _CODES = {
@@ -19,6 +27,7 @@ _CODES = {
 
 # Two vectors of this squared length are as far apart as float32 can say, squared.
 _MAX_SQUARED_NORM = float(np.finfo(np.float32).max) / 4
+_FLOAT32 = np.dtype(np.float32)
 
 
 def _refusal(detail: str) -> InvalidRequestError:
@@ -45,7 +54,20 @@ class Space:
 
     def encode_one(self, vector: Any) -> np.ndarray:
         """One vector as a (1, width) matrix."""
-        return self._checked(self._as_row(vector, "the vector")[None], "the vector")
+        return self.encode_row(vector)[None]
+
+    def encode_row(self, vector: Any) -> np.ndarray:
+        """One vector as (width,) float32."""
+        if (
+            type(vector) is np.ndarray
+            and vector.dtype is _FLOAT32
+            and vector.shape == (self.dim,)
+            and vector.flags.carray
+            and self.metric != "hamming"
+            and _fixed_is_fit(vector, self.metric == "cosine")
+        ):
+            return vector
+        return self._checked(self._as_row(vector, "the vector")[None], "the vector")[0]
 
     def decode(self, rows: np.ndarray) -> np.ndarray:
         """Stored rows as the (n, dim) float32 that users gave."""
@@ -99,13 +121,21 @@ class Space:
 
 
 @kernel_with_gil
+def _is_fit(row: np.ndarray, needs_length: bool) -> bool:
+    squares = convert(splat(np.float32(0)), np.float64)
+    for at in range(0, len(row), LANES):
+        chunk = convert(load_first(row, at, len(row) - at), np.float64)
+        squares += chunk * chunk
+    return total(squares) <= _MAX_SQUARED_NORM and not (needs_length and total(squares) == 0)
+
+
+_fixed_is_fit = FixedSignature(_is_fit)
+
+
+@kernel_with_gil
 def _first_unfit(matrix: np.ndarray, needs_length: bool) -> int:
     for number in range(len(matrix)):
-        squares = convert(splat(np.float32(0)), np.float64)
-        for at in range(0, matrix.shape[1], LANES):
-            chunk = convert(load_first(matrix[number], at, matrix.shape[1] - at), np.float64)
-            squares += chunk * chunk
-        if not total(squares) <= _MAX_SQUARED_NORM or (needs_length and total(squares) == 0):
+        if not _is_fit(matrix[number], needs_length):
             return number
     return -1
 

@@ -20,7 +20,7 @@ from orthoplex_index.simd.arithmetic import (
     square_root,
     total,
 )
-from orthoplex_index.simd.blocks import LOCAL_SIZE, block, handle, local_block
+from orthoplex_index.simd.blocks import LOCAL_SIZE, as_row, block, handle, local_block
 from orthoplex_index.simd.cache import cache_folder, sources_digest
 from orthoplex_index.simd.compile import (
     HAS_AVX512,
@@ -92,6 +92,7 @@ __all__ = [
     "append_positions",
     "append_values",
     "as_int",
+    "as_row",
     "block",
     "by_reference",
     "byte_products",

@@ -37,6 +37,21 @@ def block(typing: Any, array_handle: Any, element: Any) -> Any:
 
 
 @intrinsic
+def as_row(typing: Any, flat: Any) -> Any:
+    """A contiguous vector as a matrix of one row. numba's own `reshape` may allocate."""
+    matrix = types.Array(flat.dtype, 2, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = context.make_array(flat)(context, builder, values[0])
+        view, size = context.make_array(matrix)(context, builder), given.itemsize
+        shape, strides = [cgutils.intp_t(1), given.nitems], [builder.mul(given.nitems, size), size]
+        populate_array(view, given.data, shape, strides, size, meminfo=None)
+        return view._getvalue()
+
+    return matrix(flat), emit
+
+
+@intrinsic
 def local_block(typing: Any, element: Any) -> Any:
     """The same for LOCAL_SIZE elements and a vector to spare, on the stack and not cleared."""
     array = types.Array(element.instance_type, 1, "C")

@@ -1,7 +1,8 @@
 """The query planner: it chooses how to answer a k-NN query, and retries those that need more."""
 
 import math
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,14 @@ from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.probing import MAX_PROBES
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
+from orthoplex_index.schema import arguments
+from orthoplex_index.schema.settings import MIN_RECALL
 from orthoplex_index.search import costs
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.calibration import MARGINS, Plan
 from orthoplex_index.search.knn.inputs import Effort
 from orthoplex_index.search.knn.runner import IndexSearch, Neighbours, scan_exactly
+from orthoplex_index.search.knn.single import Answer
 from orthoplex_index.search.knn.walk_calibration import boosted
 
 MAX_BOOST = 64.0  # from which on a query is answered exactly
@@ -39,6 +43,20 @@ class Request(NamedTuple):
         of the others; the hits after those lose to other shards'.
         """
         return 1 + math.ceil((self.k - 1) / self.shards)
+
+
+@lru_cache(256, typed=True)
+def checked_request(
+    k: Any, recall: Any, method: Any, probes: Any, boost: float, shards: int
+) -> Request:
+    return Request(
+        arguments.positive_integer("k", k),
+        arguments.number("recall", recall, MIN_RECALL, 1),
+        arguments.one_of("method", method, ("auto", "lsh", "exact")),
+        None if probes is None else arguments.positive_integer("probes", probes),
+        boost,
+        shards,
+    )
 
 
 def _coarse(value: float) -> float:
@@ -79,6 +97,14 @@ class Planner:
 
     def run(self, queries: np.ndarray, executor: Executor) -> Neighbours:
         return self._run(self._first, queries, 1, executor)
+
+    def run_singly(self, query: np.ndarray) -> Answer | None:
+        """The quick way for one query. None if it must go through `run`."""
+        return self._first and self._first.run_singly(query)
+
+    def first_try(self, queries: np.ndarray, executor: Executor) -> Neighbours | None:
+        """With no retries, so a query may get too few hits. None where the plan is a scan."""
+        return self._first and self._first.run(queries, executor)
 
     def _run(
         self, search: IndexSearch | None, queries: np.ndarray, widened: float, executor: Executor

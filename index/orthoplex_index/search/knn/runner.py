@@ -20,6 +20,7 @@ from orthoplex_index.search.knn.inputs import (
     Search,
 )
 from orthoplex_index.search.knn.kernel import search_batch
+from orthoplex_index.search.knn.single import MAX_K, Answer, search_singly
 from orthoplex_index.search.scratch import BLOCK, scratch_for
 from orthoplex_index.simd import FixedSignature, by_reference
 
@@ -112,6 +113,12 @@ class IndexSearch:
         else:
             executor.split(len(queries), BLOCK if executor.threads > 1 else 8 * BLOCK, work)
         return found
+
+    def run_singly(self, query: np.ndarray) -> Answer | None:
+        if self.arguments.k > MAX_K:
+            return None
+        ids = self._points.ids.reference()
+        return search_singly(self.arguments, scratch_for(*self._size), ids, query)
 
     def _search(self, batch: Batch, found: Neighbours) -> None:
         if retries := _search_batch(self.arguments, scratch_for(*self._size), batch):
