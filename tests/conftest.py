@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from orthoplex_index import Database
+from orthoplex_index.search.radius import rows
 from orthoplex_index.tuning import fit
 from tests.support.servers import Server, running_cluster
 
@@ -63,6 +64,7 @@ def fixed_default_seed():
     seeded = SimpleNamespace(randbits=lambda _: 0, token_hex=fit.secrets.token_hex)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fit, "secrets", seeded)
+        patch.setattr(rows, "secrets", seeded)
         yield
 
 

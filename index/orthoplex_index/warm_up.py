@@ -22,17 +22,16 @@ def is_compiled() -> bool:
 
 def warm_up(scratch: str | os.PathLike[str] | None = None) -> None:
     """Kernels branch on the metric and the family at run time, so two collections cover all."""
-    vectors = np.random.default_rng(0).standard_normal((600, 8))
+    vectors = np.random.default_rng(0).standard_normal((1200, 8))
     with tempfile.TemporaryDirectory(dir=scratch) as folder, Database(folder, threads=1) as db:
         for links in (16, 0):
             settings = {"tables": 1, "links": links}
             collection = db.create_collection(f"links-{links}", 8, "euclidean", index=settings)
             collection.upsert(range(len(vectors)), vectors)
             collection.query(id=0, method="lsh", include=["vector"])
+            collection.query(vectors[0].astype(np.float32), method="lsh")
         collection.query_batch(vectors[:32], 1, method="exact")
         collection.query_batch(vectors[:2], 1, method="exact")
-        if index := collection._state.snapshot.index:  # so few points would always be scanned
-            index.model.guarantee.threshold_for(0.5, 0.5)
         collection.near(vectors[0], 0.1)
         collection.range(vectors[0], 0.1)
     with suppress(OSError):  # a full disk costs only the next start's time

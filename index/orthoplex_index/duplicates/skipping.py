@@ -15,7 +15,7 @@ from orthoplex_index.schema import arguments
 from orthoplex_index.schema.space import Space
 from orthoplex_index.search.knn.inputs import UNLIMITED
 from orthoplex_index.search.radius.matches import Matches
-from orthoplex_index.search.radius.queries import within_vectors
+from orthoplex_index.search.radius.queries import ENOUGH_NEAR, within_vectors
 from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage.archive import Batch
@@ -46,7 +46,9 @@ def look_up(
     own = np.unique(points.find(pack(ids)))
     own = own[own != NO_ROW]
     search = snapshot.radius_search(points.alive.changed(0, own) if len(own) else points.alive)
-    found = search.within(vectors, radius, FAILURE_PROBABILITY, executor, limit=1)
+    found = search.within(
+        vectors, radius, FAILURE_PROBABILITY, executor, limit=1, enough=ENOUGH_NEAR
+    )
     assert found is not None
     hits = zip(found.distances.tolist(), points.ids.strings(found.rows), strict=True)
     nearest = dict(zip(found.queries.tolist(), hits, strict=True))
@@ -78,7 +80,13 @@ class _Write:
     ) -> Matches | None:
         queries = self._matrix[places.start : places.stop]
         return within_vectors(self._space, self._matrix[rows]).within(
-            queries, self._radius, FAILURE_PROBABILITY, self._executor, limit=limit, most=most
+            queries,
+            self._radius,
+            FAILURE_PROBABILITY,
+            self._executor,
+            limit=limit,
+            most=most,
+            enough=ENOUGH_NEAR if limit == 1 else UNLIMITED,
         )
 
     def _note(self, place: int, row: int, distance: float) -> None:

@@ -1,7 +1,7 @@
 """Hash families. Each draws the random arrays of a `Hash`, and differs in nothing else.
 
 Every family starts with a uniformly random rotation. That turns any pair of vectors into a random
-pair at the same angle, which is what the guarantee of `near` rests on.
+pair at the same angle, so that no direction in the data is hashed worse than another.
 """
 
 from collections.abc import Callable

@@ -5,16 +5,39 @@ from typing import NamedTuple
 import numpy as np
 
 from orthoplex_index.points.vectors import dot_product, load_wide, wide_zeros
-from orthoplex_index.schema.space import COSINE, DOT, HAMMING
-from orthoplex_index.simd import LANES, convert, get_as, kernel, lane_numbers, splat, store, total
+from orthoplex_index.schema.space import COSINE, DOT, HAMMING, Space
+from orthoplex_index.simd import (
+    LANES,
+    aligned,
+    convert,
+    get_as,
+    kernel,
+    lane_numbers,
+    splat,
+    store,
+    total,
+)
 
 MAX_LENGTH = 1e15  # so that sums of squared lengths stay finite in float32
+_OUTLIER = 20.0  # times the median distance from the centre
 
 
 class Frame(NamedTuple):
     centre: np.ndarray  # (dim,) float32
     scale: float  # a typical distance from the centre, and the unit of lengths
     metric: int
+
+
+def fit_frame(space: Space, sample: np.ndarray) -> Frame:
+    """The mean and a typical distance from it. A few wild points move neither."""
+    wide = space.decode(sample[:2048]).astype(np.float64)
+    if space.metric == "cosine":
+        wide /= np.linalg.norm(wide, axis=1, keepdims=True)
+    gaps = np.linalg.norm(wide - np.median(wide[:255], axis=0), axis=1)
+    usual = gaps <= _OUTLIER * np.median(gaps[gaps > 0]) if gaps.any() else gaps == 0
+    centre = aligned(wide[usual].mean(axis=0), np.float32)
+    gaps = np.linalg.norm(wide - centre, 1 if space.metric == "manhattan" else 2, axis=1)
+    return Frame(centre, max(float(np.median(gaps)), float(gaps[usual].mean()), 1e-30), space.code)
 
 
 @kernel

@@ -42,15 +42,14 @@ class Hash(NamedTuple):
 
 
 @inline
-def normalise(row: np.ndarray, size: int) -> np.float32:
-    """Scale to unit length a row whose padding, up to whole vectors, is zero. Return its norm."""
+def normalise(row: np.ndarray, size: int) -> None:
+    """Scale to unit length a row whose padding, up to whole vectors, is zero."""
     squares = splat(np.float32(0))
     for at in range(0, size, LANES):
         squares += load16(row, at) * load16(row, at)
     norm = np.sqrt(total(squares))
     for at in range(0, size, LANES):
         store(row, at, load16(row, at) * (1 / norm if norm > 1e-15 else 0.0))
-    return norm
 
 
 @kernel
@@ -59,17 +58,16 @@ def reduce_and_rotate(
     directions: np.ndarray,
     lengths: np.ndarray,
     reduced: np.ndarray,
-    norms: np.ndarray,
     rotated: np.ndarray,
 ) -> None:
-    """For `len(lengths)` rows. `norms` gets their lengths after the reduction."""
+    """For `len(lengths)` rows."""
     multiply(directions, len(lengths), hash.reduction, reduced)
     size = hash.rotation.shape[1]
     for number in range(len(lengths)):
         row = reduced[number]
         for at in range(len(hash.phases)):
             row[at] = np.cos(np.float64(row[at]) * lengths[number] + hash.phases[at])
-        norms[number] = normalise(row, size) * lengths[number]
+        normalise(row, size)
     multiply(reduced, len(lengths), hash.rotation, rotated)
 
 

@@ -202,16 +202,15 @@ class Maintenance:
             model, start = index.model, kept[-1].stop if kept else 0
             spill = model.parameters["spill"]
             segment = build_segment(model.frame, model.hash, spill, points, start, executor)
-            grown = replace(index, segments=(*kept, segment))
+            span, rows = range(start, points.rows), points.alive.rows_from(start)
+            signs = index.signs and index.signs.with_rows(span, rows, points.read_vectors, executor)
+            grown = replace(index, segments=(*kept, segment), signs=signs)
             if index.links.size:
                 grown = replace(grown, links=with_rows(index.links, index.hashed_rows, points.rows))
                 link_new_rows(points, grown, index.hashed_rows, executor)
             save_index(points.store, grown)
-            self._state.install(
-                lambda latest: (
-                    latest and replace(latest, segments=grown.segments, links=grown.links)
-                )
-            )
+            parts = {"segments": grown.segments, "links": grown.links, "signs": signs}
+            self._state.install(lambda latest: latest and replace(latest, **parts))
 
     def _compact(self, executor: Executor) -> None:
         state = self._state

@@ -37,9 +37,9 @@ def wants_index(points: Points, index: Index | None) -> bool:
 
 
 def _is_outdated(points: Points, index: Index, settings: dict[str, Any]) -> bool:
-    """Whether it was fitted with other settings, or by a release that had no links."""
-    lacks_links = index.model.parameters["links"] is None and points.count >= INDEXED_FROM
-    return lacks_links or settings != index.fit.settings
+    """Whether it was fitted with other settings, or by a release that had no links or signs."""
+    is_old = index.model.parameters["links"] is None or index.signs is None
+    return (is_old and points.count >= INDEXED_FROM) or settings != index.fit.settings
 
 
 def _longest_tail(points: Points, index: Index) -> int:

@@ -42,7 +42,7 @@ Sums = tuple[Vector, Vector]  # of the metric's terms, and for cosine of the row
 FourRows = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 _ROWS_AHEAD = 16
-_WORDS_AHEAD = 512
+_WORDS_AHEAD = 512  # about as much as a core can have in flight
 
 
 @inline
@@ -79,30 +79,44 @@ def _finished(metric: int, sums: Sums, query_squared_norm: float) -> float:
 
 
 @inline
-def _summed(metric: int, stored: np.ndarray, query: np.ndarray, squared_norm: float) -> float:
-    sums, width = (wide_zeros(), wide_zeros()), len(query)
-    for at in range(0, width, LANES):
-        sums = _added(metric, sums, load_wide(stored, at, width), load_wide(query, at, width))
+def _summed(
+    metric: int, stored: np.ndarray, coming: np.ndarray, query: np.ndarray, squared_norm: float
+) -> float:
+    sums, width, whole = (wide_zeros(), wide_zeros()), len(query), len(query) & -LANES
+    for at in range(0, whole, LANES):
+        prefetch(coming, at)
+        ours = convert(load16(query, at), np.float64)
+        sums = _added(metric, sums, convert(load16(stored, at), np.float64), ours)
+    prefetch(coming, width - 1)
+    if whole < width:
+        prefetch(coming, whole)
+        sums = _added(metric, sums, load_wide(stored, whole, width), load_wide(query, whole, width))
     return _finished(metric, sums, squared_norm)
 
 
 @inline
-def distance(vectors: Vectors, row: int, query: np.ndarray, query_squared_norm: float) -> float:
-    """Each metric is named as a constant, so that it gets a loop of its own."""
-    stored = row_of(vectors, row)
+def distance(
+    vectors: Vectors, row: int, ahead: int, query: np.ndarray, squared_norm: float
+) -> float:
+    """From the query, of that squared norm, to `row`. The row `ahead` is prefetched meanwhile.
+
+    Each metric is named as a constant, so that it gets a loop of its own.
+    """
+    stored, coming = row_of(vectors, row), row_of(vectors, ahead)
     if vectors.metric == HAMMING:
+        prefetch_row(vectors, ahead)
         return float(_differing_bits(stored, query, vectors.width))
     if vectors.metric == MANHATTAN:
-        return _summed(MANHATTAN, stored, query, query_squared_norm)
+        return _summed(MANHATTAN, stored, coming, query, squared_norm)
     if vectors.metric == EUCLIDEAN:
-        return _summed(EUCLIDEAN, stored, query, query_squared_norm)
+        return _summed(EUCLIDEAN, stored, coming, query, squared_norm)
     if vectors.metric == COSINE:
-        return _summed(COSINE, stored, query, query_squared_norm)
-    return _summed(DOT, stored, query, query_squared_norm)
+        return _summed(COSINE, stored, coming, query, squared_norm)
+    return _summed(DOT, stored, coming, query, squared_norm)
 
 
 @inline
-def _start_fetching(vectors: Vectors, rows: np.ndarray) -> None:
+def _fetch_in_turn(vectors: Vectors, rows: np.ndarray) -> None:
     """A line of each row in turn: memory serves them a quarter faster than row after row."""
     handles, count = local_block(np.int64), min(len(rows), _ROWS_AHEAD)
     for number in range(count):
@@ -136,7 +150,7 @@ def _by_fours(
     metric: int, vectors: Vectors, rows: np.ndarray, query: np.ndarray, norm: float, out: np.ndarray
 ) -> None:
     width, whole = vectors.width, vectors.width & -LANES
-    _start_fetching(vectors, rows)
+    _fetch_in_turn(vectors, rows)
     for first in range(0, len(rows), 4):
         four = _four_rows(vectors, rows, first)
         coming = _four_rows(vectors, rows, first + _ROWS_AHEAD)
@@ -163,32 +177,14 @@ def _by_fours(
 
 
 @inline
-def _one_by_one(
-    metric: int, vectors: Vectors, rows: np.ndarray, query: np.ndarray, norm: float, out: np.ndarray
-) -> None:
-    width, whole, last = vectors.width, vectors.width & -LANES, len(rows) - 1
-    lead = _WORDS_AHEAD // width + 1
+def start_fetching(vectors: Vectors, rows: np.ndarray) -> int:
+    """Prefetch the first rows for `distance`. Return how many it should stay ahead by."""
+    lead = min(_WORDS_AHEAD // vectors.width + 1, 2 * _ROWS_AHEAD)
     for number in range(min(len(rows), _ROWS_AHEAD)):  # so that their pages are looked up at once
         prefetch(row_of(vectors, get(rows, number)), 0)
     for number in range(min(len(rows), lead)):
         prefetch_row(vectors, get(rows, number))
-    for number in range(len(rows)):
-        stored = row_of(vectors, get(rows, number))
-        coming = row_of(vectors, get(rows, min(number + lead, last)))
-        sums = wide_zeros(), wide_zeros()
-        for at in range(0, whole, LANES):
-            prefetch(coming, at)
-            ours = convert(load16(query, at), np.float64)
-            sums = _added(metric, sums, convert(load16(stored, at), np.float64), ours)
-        prefetch(coming, width - 1)
-        if whole < width:
-            prefetch(coming, whole)
-            ours = load_wide(query, whole, width)
-            sums = _added(metric, sums, load_wide(stored, whole, width), ours)
-        put(out, number, _finished(metric, sums, norm))
-
-
-_measure = _by_fours if HAS_AVX512 else _one_by_one  # the sums of four rows take 32 AVX2 registers
+    return lead
 
 
 @kernel
@@ -196,13 +192,15 @@ def measure_rows(
     vectors: Vectors, rows: np.ndarray, query: np.ndarray, squared_norm: float, out: np.ndarray
 ) -> None:
     """Fill `out[:len(rows)]`, float64, and spoil up to 3 more."""
-    if vectors.metric == COSINE:
-        _measure(COSINE, vectors, rows, query, squared_norm, out)
-    elif vectors.metric == EUCLIDEAN:
-        _measure(EUCLIDEAN, vectors, rows, query, squared_norm, out)
-    elif vectors.metric == DOT:
-        _measure(DOT, vectors, rows, query, squared_norm, out)
+    # The sums of four rows fit only the registers of AVX-512.
+    if HAS_AVX512 and vectors.metric == COSINE:
+        _by_fours(COSINE, vectors, rows, query, squared_norm, out)
+    elif HAS_AVX512 and vectors.metric == EUCLIDEAN:
+        _by_fours(EUCLIDEAN, vectors, rows, query, squared_norm, out)
+    elif HAS_AVX512 and vectors.metric == DOT:
+        _by_fours(DOT, vectors, rows, query, squared_norm, out)
     else:
-        _start_fetching(vectors, rows)
+        lead, last = start_fetching(vectors, rows), len(rows) - 1
         for number in range(len(rows)):
-            put(out, number, distance(vectors, get(rows, number), query, squared_norm))
+            row, ahead = get(rows, number), get(rows, min(number + lead, last))
+            put(out, number, distance(vectors, row, ahead, query, squared_norm))

@@ -33,13 +33,13 @@ def projected(directions: np.ndarray, tiles: np.ndarray) -> np.ndarray:
     return out
 
 
-def rotated_of(hash: Hash, vectors: Centred) -> tuple[np.ndarray, np.ndarray]:
-    """What the polytopes take, and the norms that the vectors had after the reduction."""
+def rotated_of(hash: Hash, vectors: Centred) -> np.ndarray:
+    """What the polytopes take."""
     count = len(vectors.lengths)
     reduced = np.empty((count, len(hash.reduction) * TILE), np.float32)
-    rotated, norms = np.empty((count, len(hash.rotation) * TILE), np.float32), np.empty(count)
-    reduce_and_rotate(hash, vectors.directions, vectors.lengths, reduced, norms, rotated)
-    return rotated, norms
+    rotated = np.empty((count, len(hash.rotation) * TILE), np.float32)
+    reduce_and_rotate(hash, vectors.directions, vectors.lengths, reduced, rotated)
+    return rotated
 
 
 def fill_keys(

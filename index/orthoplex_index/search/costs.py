@@ -13,6 +13,7 @@ DROPPED_PROBE = 20.0  # listed, and found to be over the budget
 ENTRY = 1.5
 WALKED_CANDIDATE = 9.0  # with its share of the rows that are expanded
 MULTIPLY_ADD = 0.02
+PLANE = 1.6  # counted for a block of rows
 FINE_FROM = 160  # dimensions, from which 8-bit codes save more than their extra step costs
 _ROW = 6.0
 _ROW_WORD = 0.35
@@ -41,6 +42,14 @@ def rescoring(rows: float, width: int) -> float:
 
 def walking(candidates: np.ndarray, expanded: np.ndarray, probes: np.ndarray) -> np.ndarray:
     return 6.0 * candidates + 70.0 * expanded + PROBE * probes
+
+
+def sign_scan(rows: float, dim: int) -> float:
+    return 2 * signing(1, dim) + 0.25 * rows
+
+
+def signing(rows: float, dim: int) -> float:
+    return rows * (1000.0 + 8.0 * dim)
 
 
 def sketch_rates(lines: int) -> Rates:

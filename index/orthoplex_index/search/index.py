@@ -1,4 +1,4 @@
-"""The index at one moment: its model, a sketch of every row, and its segments of hash tables."""
+"""The index at one moment: its model, a sketch of every row, and its tables, links and signs."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,6 +12,7 @@ from orthoplex_index.search.knn.calibration import Calibration
 from orthoplex_index.search.knn.inputs import IndexArrays
 from orthoplex_index.search.knn.walk_calibration import WalkCalibration
 from orthoplex_index.search.model import Model, Records
+from orthoplex_index.search.signs.blocks import Signs
 from orthoplex_index.simd import by_reference, with_room
 from orthoplex_index.tables.fingerprints import empty_fingerprint_table, with_fingerprints
 from orthoplex_index.tables.segment import Segment, segment_handles
@@ -41,6 +42,7 @@ class Index:
     sketched_rows: int
     segments: tuple[Segment, ...]  # oldest and largest first, covering the first `hashed_rows`
     links: np.ndarray  # of those rows, with room for more; empty if tables serve alone
+    signs: Signs | None  # with a part for each segment; None if it was saved without them
     fingerprints: np.ndarray = field(default_factory=empty_fingerprint_table)  # never saved
     fingerprinted_rows: int = 0
 
@@ -51,7 +53,7 @@ class Index:
     @property
     def nbytes(self) -> int:
         tables = sum(segment.nbytes for segment in self.segments) + self.fingerprints.nbytes
-        tables += self.links[: self.hashed_rows].nbytes
+        tables += self.links[: self.hashed_rows].nbytes + (self.signs.nbytes if self.signs else 0)
         return (
             self.model.nbytes
             + tables

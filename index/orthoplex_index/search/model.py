@@ -21,7 +21,6 @@ from orthoplex_index.search.batch_steps import (
     rotated_of,
     tables_from_keys,
 )
-from orthoplex_index.search.guarantee import Guarantee
 from orthoplex_index.simd import TILE, tiled, untiled, zeros
 from orthoplex_index.sketches.records import Sketcher
 from orthoplex_index.tables.copies import demote_copies
@@ -57,7 +56,7 @@ class Model:
     def sketch_to_hash(self) -> np.ndarray:
         """A tiled matrix from a vector on the sketch's axes to about what the polytopes take.
 
-        It spares a walk the second product with the whole query. Radius searches never use it.
+        It spares a walk the second product with the whole query.
         """
         if not self.parameters["links"]:
             return zeros((0, 0, TILE), np.float32)
@@ -70,10 +69,6 @@ class Model:
             :, : self.parameters["sketch_dim"]
         ]
         return tiled((on_axes * lengths[:, None]).T)
-
-    @cached_property
-    def guarantee(self) -> Guarantee:
-        return Guarantee(self.frame, self.hash, self.parameters["seed"])
 
     def sketch(self, points: Points, start: int, records: Records, executor: Executor) -> None:
         """Fill the records of both sketchers for the rows from `start` on."""
@@ -102,23 +97,21 @@ def segment_of(
 ) -> Segment:
     """Tables over `rows`, of which `read(start, stop)` gives a part."""
     keys = zeros((hash.tables, len(rows), spill), np.uint32)
-    weights, norms = np.ones(len(rows), np.float32), np.empty(len(rows))
+    weights = np.ones(len(rows), np.float32)
 
     def work(low: int, high: int) -> None:
         vectors = read(low, high)
-        rotated, norms[low:high] = rotated_of(hash, vectors)
         if is_dot:  # a long vector is the better answer, so it goes to the front of its buckets
             weights[low:high] = vectors.lengths
-        fill_keys(hash, rotated, weights[low:high], keys, low)
+        fill_keys(hash, rotated_of(hash, vectors), weights[low:high], keys, low)
 
     executor.split(len(rows), _ROWS_A_STEP, work)
     copies = demote_copies(keys, rows, fingerprints)
     longest = (
         rows[np.argsort(-weights, kind="stable")[:_MAX_LONGEST_ROWS]] if is_dot else rows[:0].copy()
     )
-    limits = float(norms.min(initial=1e30)), float(norms.max(initial=0))
     tables = tables_from_keys(hash, keys, rows, executor)
-    return Segment(span.start, span.stop, *tables, longest, *limits, *copies)
+    return Segment(span.start, span.stop, *tables, longest, *copies)
 
 
 def build_segment(

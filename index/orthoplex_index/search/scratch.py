@@ -26,7 +26,6 @@ class Scratch(NamedTuple):
     directions_int16: np.ndarray  # (BLOCK, dim / 2) int32: the same, two to a word
     lengths: np.ndarray  # (BLOCK,) float32
     reduced: np.ndarray  # (BLOCK, coordinates) float32: on the axes that are hashed
-    reduced_norms: np.ndarray  # (BLOCK,) float64
     rotated: np.ndarray  # (BLOCK, coordinates) float32: the input of the cross-polytopes
     sketch_coordinates: np.ndarray  # (BLOCK, coordinates) float32: on the sketch's axes
     # The query in progress:
@@ -57,7 +56,6 @@ def _new_scratch(rows: int, dim: int) -> Scratch:
         directions_int16=zeros((BLOCK, round_up(dim, LANES) // 2 + LANES), np.int32),
         lengths=zeros(BLOCK, np.float32),
         reduced=projections(),
-        reduced_norms=zeros(BLOCK, np.float64),
         rotated=projections(),
         sketch_coordinates=projections(),
         unquantized=zeros(coordinates, np.float32),

@@ -15,6 +15,8 @@ from orthoplex_index.search.knn.calibration import Calibration
 from orthoplex_index.search.knn.table_calibration import ScoreCurve, Strategy, TableCalibration
 from orthoplex_index.search.knn.walk_calibration import WalkCalibration
 from orthoplex_index.search.model import Model, Records
+from orthoplex_index.search.signs.blocks import SignBlocks, Signs
+from orthoplex_index.search.signs.planes import Planes
 from orthoplex_index.simd import zeros
 from orthoplex_index.sketches.records import Sketcher, no_records
 from orthoplex_index.storage.arrays import drop_other_arrays, put_arrays, read_array
@@ -22,12 +24,11 @@ from orthoplex_index.storage.store import FORMAT_VERSION, Store
 from orthoplex_index.tables.segment import Segment
 
 _BY_ROW = ("records", "fine_records", "links")  # each segment stores its own rows of these
+_UNUSED = ("shortest", "longest")  # keys of a segment in format 1
 
 # The fields that are stored under another key than their name.
 _STORED_KEYS = {
     "longest_rows": "leaders",
-    "min_norm": "shortest",
-    "max_norm": "longest",
     "originals": "heads",
     "collisions": "votes",
     "entries_per_probe": "share",
@@ -96,8 +97,18 @@ def save_index(store: Store, index: Index) -> None:
             )
             for each in index.segments
         ],
-        "arrays": list(arrays),
     }
+    if (signs := index.signs) is not None:
+        planes = _fields_of(signs.planes)
+        record["signs"] = {
+            "frame": described("signs/frame", _fields_of(planes.pop("frame"))),
+            "planes": described("signs/planes", planes),
+            "parts": [
+                described(f"signs/{each.start}-{each.stop}", _fields_of(each))
+                for each in signs.parts
+            ],
+        }
+    record["arrays"] = list(arrays)
     with store.reading() as transaction:
         saved = (transaction.record("index") or {}).get("arrays", [])
     put_arrays(store, {name: array for name, array in arrays.items() if name not in saved})
@@ -121,6 +132,7 @@ def load_index(store: Store) -> Index | None:
                 if isinstance(value, dict)
                 else value
                 for key, value in _by_field_name(values).items()
+                if key not in _UNUSED
             }
 
         model = Model(
@@ -142,10 +154,13 @@ def load_index(store: Store) -> Index | None:
                 if stored := each.pop(key, None):
                     read_array(transaction, stored["array"], out[each["start"] : each["stop"]])
         segments = tuple(Segment(**loaded(each)) for each in record["segments"])
+        if signs := record.get("signs"):
+            planes = Planes(Frame(**loaded(signs["frame"])), **loaded(signs["planes"]))
+            signs = Signs(planes, tuple(SignBlocks(**loaded(each)) for each in signs["parts"]))
     if degree:
         restore_reverse_links(links, segments)
     calibration = _calibration_from(record["calibration"])
-    return Index(Fit(**record["fit"]), model, calibration, records, rows, segments, links)
+    return Index(Fit(**record["fit"]), model, calibration, records, rows, segments, links, signs)
 
 
 def save_boost(store: Store, boost: float) -> None:

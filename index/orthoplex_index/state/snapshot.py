@@ -1,34 +1,46 @@
 """A snapshot: the points of a collection and their index at one moment, as readers see them."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.planner import Planner, Request
 from orthoplex_index.search.radius.queries import RadiusSearch
+from orthoplex_index.search.radius.rows import SignedRows
 
-_REMEMBERED_PLANNERS = 16
+_REMEMBERED = 16
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Snapshot:
     """Immutable. `CollectionState.pin` holds its store open until its `with` block ends."""
 
     points: Points
     index: Index | None
     _planners: dict[tuple[Selection, Request], Planner] = field(default_factory=dict)
+    _radius_searches: dict[Selection, RadiusSearch] = field(default_factory=dict)
 
     def planner(self, selection: Selection, request: Request) -> Planner:
         if (planner := self._planners.get((selection, request))) is None:
-            if len(self._planners) >= _REMEMBERED_PLANNERS:
+            if len(self._planners) >= _REMEMBERED:
                 self._planners.clear()
             planner = Planner(self.points, self.index, selection, request)
             self._planners[selection, request] = planner
         return planner
 
     def radius_search(self, selection: Selection) -> RadiusSearch:
-        return RadiusSearch(self.points, self.index, selection)
+        if (search := self._radius_searches.get(selection)) is None:
+            if len(self._radius_searches) >= _REMEMBERED:
+                self._radius_searches.clear()
+            search = RadiusSearch(self._signed_rows, self.index, selection)
+            self._radius_searches[selection] = search
+        return search
+
+    @cached_property
+    def _signed_rows(self) -> SignedRows:
+        return SignedRows(self.points, self.index and self.index.signs)
 
     def __enter__(self) -> "Snapshot":
         return self

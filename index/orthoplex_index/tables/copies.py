@@ -1,8 +1,8 @@
 """The handling of vectors that are stored many times.
 
 Their copies would fill the front of their buckets, and hide other points there. So the oldest row,
-the original, stands for them all. The rest go to the back, where `near` and `range` still read
-them, and a k-NN search that meets the original takes as many of them as it can use.
+the original, stands for them all. The rest go to the back, and a search that meets the original
+takes as many of them as it can use.
 """
 
 import numpy as np

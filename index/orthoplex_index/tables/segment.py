@@ -19,8 +19,6 @@ class Segment:
     offsets: np.ndarray  # (tables, slots + 1) uint32: where in its table's entries a slot starts
     entries: np.ndarray  # (tables, points × spill) int32: rows, each slot's best score first
     longest_rows: np.ndarray  # int32: the longest vectors, longest first; kept for `dot` alone
-    min_norm: float  # the limits of its points' norms after the reduction
-    max_norm: float
     originals: np.ndarray  # int32: the oldest rows of the vectors that have many copies
     copy_bounds: np.ndarray  # int32: original i has copies[copy_bounds[i] : copy_bounds[i + 1]]
     copies: np.ndarray  # int32: the other rows, oldest first

@@ -1,16 +1,14 @@
-"""The centre, the scale and the principal axes of the data, estimated from a sample."""
+"""The principal axes of the data, estimated from a sample."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from orthoplex_index.hashing.frame import Frame
-from orthoplex_index.schema.space import DOT, Space
+from orthoplex_index.schema.space import DOT
 from orthoplex_index.search.batch_steps import centred
-from orthoplex_index.simd import aligned
 
 _DENSE_UP_TO = 1024  # dimensions, for a full eigendecomposition
-_OUTLIER = 20.0  # times the median distance from the centre
 
 
 @dataclass(frozen=True)
@@ -23,18 +21,6 @@ class Axes:
         """The first axes, each scaled by its variance to the power `-whitening`."""
         relative = self.variances[:count] / self.variances[0]
         return self.basis[:, :count] * np.maximum(relative, 1e-4) ** -whitening
-
-
-def fit_frame(space: Space, sample: np.ndarray) -> Frame:
-    """The mean and a typical distance from it. A few wild points move neither."""
-    wide = space.decode(sample[:2048]).astype(np.float64)
-    if space.metric == "cosine":
-        wide /= np.linalg.norm(wide, axis=1, keepdims=True)
-    gaps = np.linalg.norm(wide - np.median(wide[:255], axis=0), axis=1)
-    usual = gaps <= _OUTLIER * np.median(gaps[gaps > 0]) if gaps.any() else gaps == 0
-    centre = aligned(wide[usual].mean(axis=0), np.float32)
-    gaps = np.linalg.norm(wide - centre, 1 if space.metric == "manhattan" else 2, axis=1)
-    return Frame(centre, max(float(np.median(gaps)), float(gaps[usual].mean()), 1e-30), space.code)
 
 
 def fit_axes(frame: Frame, sample: np.ndarray, most: int, rng: np.random.Generator) -> Axes:

@@ -23,7 +23,7 @@ def cell_counts(
     frame: Frame, hash: Hash, vectors: np.ndarray, are_queries: bool = False
 ) -> np.ndarray:
     """(32, 2D) int32."""
-    vertices = nearest_vertices(hash, rotated_of(hash, centred(frame, vectors, are_queries))[0])
+    vertices = nearest_vertices(hash, rotated_of(hash, centred(frame, vectors, are_queries)))
     cells = 2 * hash.polytope_dim
     return np.array([np.bincount(each, minlength=cells) for each in vertices.T], np.int32)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.hashing.families import FAMILIES, Shape, draw_hash
-from orthoplex_index.hashing.frame import Frame
+from orthoplex_index.hashing.frame import Frame, fit_frame
 from orthoplex_index.hashing.polytopes import MAX_SIZE
 from orthoplex_index.hashing.reductions import cauchy_fourier_features, shuffled_bits
 from orthoplex_index.links.graph import NO_LINKS
@@ -23,9 +23,12 @@ from orthoplex_index.search.knn.table_calibration import TableCalibration
 from orthoplex_index.search.knn.walk_calibration import WalkCalibration
 from orthoplex_index.search.linking import build_links
 from orthoplex_index.search.model import Model, Records, build_segment
+from orthoplex_index.search.signs.blocks import Signs
+from orthoplex_index.search.signs.planes import draw_planes
+from orthoplex_index.search.signs.thresholds import thresholds_for
 from orthoplex_index.simd import aligned
 from orthoplex_index.sketches.records import NO_SKETCHER, make_fine_sketcher, no_records
-from orthoplex_index.tuning.axes import fit_axes, fit_frame
+from orthoplex_index.tuning.axes import fit_axes
 from orthoplex_index.tuning.calibrate import calibrate_rerank, calibrate_tables, table_ceiling
 from orthoplex_index.tuning.calibrate_walk import calibrate_walk
 from orthoplex_index.tuning.drift import cell_counts
@@ -47,14 +50,17 @@ _WALKED_CANDIDATES = 700  # about as many as a walk estimates, for the choice of
 def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index:
     started = time.monotonic()
     seed = secrets.randbits(53) if given.seed is None else given.seed
-    # The hash has a stream of its own, so that it is independent of every choice made here.
-    rng, hash_rng = np.random.default_rng(seed).spawn(2)
+    # The hash and the planes have streams of their own, so they are independent of every choice.
+    rng, hash_rng, planes_rng = np.random.default_rng(seed).spawn(3)
     space, family = points.space, given.family or DEFAULT_FAMILY
     samples_bits = (space.metric, family) == ("hamming", "bit-sampling")
 
     size = min(_SAMPLE, points.count, (1 << 25) // space.dim)
     sample = points.read_vectors(distinct_rows(points, size, rng))
     frame, axes = fit_frame(space, sample), None
+    signs = Signs(draw_planes(frame, sample, planes_rng))
+    signs = signs.with_rows(range(points.rows), points.alive.rows, points.read_vectors, executor)
+    thresholds_for(signs.planes.family, 0.01)  # so that no radius search waits for their tables
     groups = draw_sample_queries(points, rng, executor)
     samples = groups[0]
     degree = choose_degree(points, frame, samples, given)
@@ -77,7 +83,7 @@ def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index
     hash = draw_hash(FAMILIES[family], reduction, shape, hash_rng)
     segment = build_segment(frame, hash, tables.spill, points, 0, executor)
 
-    rotated, _ = rotated_of(hash, centred(frame, samples.queries, are_queries=True))
+    rotated = rotated_of(hash, centred(frame, samples.queries, are_queries=True))
     candidates: float = _WALKED_CANDIDATES
     if not degree:
         sweep = ProbeSweep(hash, segment, rotated, samples.neighbours, executor)
@@ -115,6 +121,7 @@ def fit_index(points: Points, given: IndexSettings, executor: Executor) -> Index
         0,
         (segment,),
         NO_LINKS,
+        signs,
     ).extended(points, executor)
 
     if degree:

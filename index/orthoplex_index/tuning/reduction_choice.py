@@ -84,7 +84,7 @@ class _Trial:
             self._executor,
         )
         sweep = ProbeSweep(
-            hash, segment, rotated_of(hash, self._queries)[0], self._neighbours, self._executor
+            hash, segment, rotated_of(hash, self._queries), self._neighbours, self._executor
         )
         rates = costs.sketch_rates(1)
         cost, _ = sweep.cost_of(TRIAL_RECALL, _STRATEGY, rates.gathered, rates.scanned * len(rows))
@@ -95,7 +95,6 @@ def entry_axes(axes: Axes, polytope_dim: int, given: int | None) -> Reduction:
     """For tables that lead into links. The choice matters little there, so it needs no trial."""
     usual = MAX_SIZE if axes.is_flat else min(max(polytope_dim, _ENTRY_AXES), 2 * _ENTRY_AXES)
     size = min(given or usual, axes.basis.shape[1])
-    # Keeping every axis as it is gives a rotation, as suits `near`.
     return Reduction(axes.scaled(size, 0.0 if size == len(axes.basis) else _ENTRY_WHITENING))
 
 
@@ -108,7 +107,7 @@ def choose_axes(
     rng: np.random.Generator,
     executor: Executor,
 ) -> Reduction:
-    """Principal axes, perhaps partly whitened. Asking for all gives a rotation, as suits `near`."""
+    """Principal axes, perhaps partly whitened. Asking for all gives a rotation."""
     most = min(given or MAX_SIZE, points.space.dim)
     if axes.is_flat or (given is not None and given >= points.space.dim):
         return Reduction(axes.basis[:, :most])

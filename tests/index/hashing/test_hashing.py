@@ -45,7 +45,7 @@ def coordinates(hash, direction):
 
 
 def rotated(hash, directions):
-    return rotated_of(hash, Centred(directions, np.ones(len(directions), np.float32)))[0]
+    return rotated_of(hash, Centred(directions, np.ones(len(directions), np.float32)))
 
 
 def bucket_scores(hash, direction):

@@ -1,30 +1,51 @@
-"""Miss rates of near and range, with neighbours at exactly R, over many draws of the hash."""
+"""Miss rates of the radius searches, with neighbours at exactly R, over many draws of the planes."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.stats import binomtest
 
 from orthoplex_index import Database
-from orthoplex_index.hashing.families import FAMILIES
+from orthoplex_index.concurrency.executor import Executor
+from orthoplex_index.schema.space import Space
 from orthoplex_index.search import costs
-from orthoplex_index.search.guarantee import widest_angle
+from orthoplex_index.search.radius import rows, runner
+from orthoplex_index.search.radius.queries import within_vectors
 from tests.support.reference import distances, unit
 from tests.support.sizes import size
 
-COUNT, DIM, QUERIES, SEEDS = 2500, 32, 150, size(3, 6)
-DELTAS = (0.1, 0.01)
-SPECTRUM = np.geomspace(1, 0.25, DIM)
+COUNT, DIM, QUERIES, DRAWS = 4200, 32, 100, size(20, 200)
+DELTAS = (0.3, 0.01)
+SPECTRUM = np.geomspace(1, 0.01, DIM)
 
 
-def sphere(rng, count=COUNT):
-    return unit(rng.standard_normal((count, DIM)))
+def sphere(rng, count=COUNT, dim=DIM):
+    return unit(rng.standard_normal((count, dim)))
+
+
+def turned(rng, points, cosine):
+    away = sphere(rng, *points.shape)
+    away = unit(away - np.vecdot(away, unit(points))[:, None] * unit(points))
+    return cosine * points + np.sqrt(1 - cosine**2) * away * np.linalg.norm(points, axis=1)[:, None]
+
+
+def moved(points, steps):
+    return points, points[:QUERIES] + steps
 
 
 def along(axis):
-    def case(rng):
-        return rng.standard_normal((COUNT, DIM)) * SPECTRUM, np.eye(DIM)[[axis] * QUERIES], 0.9
+    return lambda rng: moved(rng.standard_normal((COUNT, DIM)) * SPECTRUM, np.eye(DIM)[axis])
 
-    return case
+
+def at_an_angle(cosine, dim=DIM):
+    return lambda rng: (points := sphere(rng, dim=dim), turned(rng, points[:QUERIES], cosine))
+
+
+def unequal_norms(rng):
+    """Each neighbour has the length that puts it at the widest angle that its radius allows."""
+    points = sphere(rng) * rng.lognormal(0, 1, (COUNT, 1))
+    return points, turned(rng, points[:QUERIES], 0.8) / 0.8
 
 
 def sparse(rng):
@@ -32,170 +53,175 @@ def sparse(rng):
     np.put_along_axis(
         points, rng.integers(DIM, size=(COUNT, 3)), rng.choice([-1, 1], (COUNT, 3)), 1
     )
-    return points, np.eye(DIM)[rng.integers(DIM, size=QUERIES)], 0.45
+    return moved(points, 0.9 * np.eye(DIM)[rng.integers(DIM, size=QUERIES)])
 
 
-def duplicates(rng):
-    points = sphere(rng, 2 * COUNT)
-    points[COUNT:], points[:QUERIES] = points[-1], points[-1] + 0.02 * sphere(rng, QUERIES)
-    return points, sphere(rng, QUERIES), 0.5
+def tight_clusters(rng):
+    points = sphere(rng, 20)[rng.integers(20, size=COUNT)] + 0.05 * sphere(rng)
+    return moved(points, 0.03 * sphere(rng, QUERIES))
 
 
-# Points, of which the first are the neighbours; the directions to their queries; and R.
+def around_the_centre(rng):
+    points = sphere(rng)
+    points[:QUERIES] *= np.geomspace(1e-30, 1, QUERIES)[:, None]
+    return moved(points, 0.05 * sphere(rng, QUERIES))
+
+
+def flipped_bits(rng):
+    points = rng.integers(2, size=(COUNT, 96))
+    return points, points[:QUERIES] ^ (np.arange(96) < 16)
+
+
+# A metric; and points, of which the first are the neighbours, with their queries.
 CASES = {
-    "uniform": lambda rng: (sphere(rng), sphere(rng, QUERIES), 0.6),
-    "tight clusters": lambda rng: (
-        sphere(rng, 20)[rng.integers(20, size=COUNT)] + 0.05 * sphere(rng),
-        sphere(rng, QUERIES),
-        0.3,
-    ),
-    "large offset": lambda rng: (sphere(rng) + 1000, sphere(rng, QUERIES), 0.6),
-    "sparse and axis-aligned": sparse,
-    "strongest axis": along(0),
-    "weakest axis": along(-1),
-    "duplicates": duplicates,
+    "45 degrees": ("cosine", at_an_angle(0.7)),
+    "10 degrees": ("cosine", at_an_angle(0.985)),
+    "70 degrees, wide vectors": ("cosine", at_an_angle(0.35, 160)),
+    "narrow cone": ("cosine", lambda rng: moved(sphere(rng) + 1, 0.6 * sphere(rng, QUERIES))),
+    "strongest axis": ("euclidean", along(0)),
+    "weakest axis": ("euclidean", along(-1)),
+    "large offset": ("euclidean", lambda rng: moved(sphere(rng) + 1e4, 0.6 * sphere(rng, QUERIES))),
+    "tiny": ("euclidean", lambda rng: moved(sphere(rng) * 1e-18, 6e-19 * sphere(rng, QUERIES))),
+    "unequal norms": ("euclidean", unequal_norms),
+    "sparse": ("euclidean", sparse),
+    "tight clusters": ("euclidean", tight_clusters),
+    "around the centre": ("euclidean", around_the_centre),
+    "dot": ("dot", at_an_angle(0.7)),
+    "dot, unequal norms": ("dot", unequal_norms),
+    "dot, offset": ("dot", lambda rng: (at := sphere(rng) + 0.2, turned(rng, at[:QUERIES], 0.9))),
+    "hamming": ("hamming", flipped_bits),
+    "manhattan, one axis": ("manhattan", lambda rng: moved(sphere(rng), np.eye(DIM)[0] / 2)),
+    "manhattan, every axis": ("manhattan", lambda rng: moved(sphere(rng), 2 / DIM)),
 }
 
 
 @pytest.fixture(autouse=True)
-def prefer_hashing(monkeypatch):
-    """Collections this small would often be scanned, which never misses and so tests nothing."""
-    monkeypatch.setattr(costs, "exact_scan", lambda rows, width: 1e12)
+def prefer_signs(monkeypatch):
+    """A scan never misses, and so tests nothing. Dear distances also make every stage be run."""
+    monkeypatch.setattr(costs, "exact_scan", lambda rows, width: 1e12 * rows)
+    monkeypatch.setattr(costs, "PLANE", 1e-3)
 
 
-def check_misses(folder, metric, make, seeds=SEEDS, **index):
-    """A query's filter passes its own neighbour alone, so that no other point can stand in."""
-    misses, bounds = dict.fromkeys(DELTAS, 0), dict.fromkeys(DELTAS, 0.0)
-    hashed = dict.fromkeys(DELTAS, 0)
-    with Database(folder) as db:
-        for seed in range(seeds):
-            points, queries = make(np.random.default_rng(seed))
-            docs = db.create_collection(
-                f"c{seed}", points.shape[1], metric, index={"seed": seed, **index}
-            )
-            docs.upsert(range(len(points)), points, [{"n": n} for n in range(len(points))])
-            docs.optimize()
-            radii = distances(metric, points[:QUERIES], queries).diagonal() * (1 + 1e-9)
-            for delta in DELTAS:
-                for n, (query, radius) in enumerate(zip(queries, radii, strict=True)):
-                    found = docs.near(
-                        query, radius, c=1, failure_probability=delta, filter={"n": n}
-                    )
-                    hashed[delta] += found.stats.method == "lsh"
-                    assert found.hit is None or found.hit.distance <= radius
-                    if found.hit is None:
-                        assert 0 < found.failure_bound <= delta
-                        misses[delta] += 1
-                        bounds[delta] = max(bounds[delta], found.failure_bound)
+def radii_of(metric, points, queries):
+    radii = distances(metric, points[:QUERIES], queries).diagonal()
+    return radii + 1e-9 * np.abs(radii)
+
+
+def miss_rates(monkeypatch, case):
+    metric, make = CASES[case]
+    points, queries = make(np.random.default_rng(0))
+    space, radii = Space(metric, points.shape[1]), radii_of(metric, points, queries)
+    stored, asked, misses = space.encode(points), space.encode(queries), dict.fromkeys(DELTAS, 0)
+    for draw in range(DRAWS):
+        monkeypatch.setattr(rows, "secrets", SimpleNamespace(randbits=lambda _, seed=draw: seed))
+        search = within_vectors(space, stored)
+        for delta in DELTAS:
+            found = search.within(asked, radii, delta, Executor())
+            assert not found.is_exact and 0 < found.failure_bound <= delta
+            assert (found.distances <= radii[found.queries]).all()
+            misses[delta] += QUERIES - int(np.count_nonzero(found.rows == found.queries))
     for delta in DELTAS:
-        assert hashed[delta] > 0.5 * seeds * QUERIES
-        test = binomtest(misses[delta], hashed[delta], bounds[delta] or delta, "greater")
-        assert test.pvalue > 0.001, (delta, misses)
-    return misses
-
-
-def displaced(case):
-    def make(rng):
-        points, directions, radius = CASES[case](rng)
-        return points, points[:QUERIES] + radius * directions
-
-    return make
+        assert binomtest(misses[delta], DRAWS * QUERIES, delta, "greater").pvalue > 0.001, misses
+    return {delta: count / (DRAWS * QUERIES) for delta, count in misses.items()}
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_hard_cases(tmp_path, case):
-    # Tight clusters would be whitened, and near would then scan, which tests nothing.
-    index = {"reduced_dim": DIM} if case == "tight clusters" else {}
-    check_misses(tmp_path, "euclidean", displaced(case), **index)
+def test_the_bound_holds(monkeypatch, case):
+    """`make test-long ARGS='-s -k test_the_bound_holds'` shows the rates that the docs give."""
+    print(case, miss_rates(monkeypatch, case))
 
 
-def test_the_bound_is_nearly_tight_where_the_worst_case_is_the_real_one(tmp_path):
-    def make(rng):
-        points, away = sphere(rng), sphere(rng, QUERIES)
-        away = unit(away - (away * points[:QUERIES]).sum(axis=1, keepdims=True) * points[:QUERIES])
-        return points, 0.75 * points[:QUERIES] + np.sqrt(1 - 0.75**2) * away
-
-    misses = check_misses(tmp_path, "cosine", make, seeds=10, spill=1, tables=8)
-    assert misses[0.1] > 0.03 * 10 * QUERIES
+def test_the_bound_is_not_far_looser_than_it_need_be(monkeypatch):
+    assert miss_rates(monkeypatch, "45 degrees")[0.3] > 0.3 / 6
 
 
-def test_a_reduction_that_drops_axes_is_counted(tmp_path):
-    check_misses(tmp_path, "euclidean", displaced("strongest axis"), reduced_dim=20, spill=1)
+@pytest.mark.parametrize("tightened", ["counts", "keys"])
+def test_the_check_fails_when_a_threshold_is_tightened(monkeypatch, tightened):
+    honest = runner.thresholds_for
+
+    def tighter(*arguments):
+        thresholds = honest(*arguments)
+        share = {"counts": 0.85, "keys": 0.4}[tightened]
+        lower = (getattr(thresholds, tightened) * share).astype(np.int32)
+        return thresholds._replace(**{tightened: lower})
+
+    monkeypatch.setattr(runner, "thresholds_for", tighter)
+    with pytest.raises(AssertionError, match="pvalue"):
+        miss_rates(monkeypatch, "45 degrees")
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_every_family(tmp_path, family):
-    check_misses(
-        tmp_path,
-        "euclidean",
-        displaced("uniform"),
-        seeds=size(2, 3),
-        family=family,
-        spill=1,
-        tables=8,
-    )
-
-
-@pytest.mark.parametrize("family", ["hadamard", "bit-sampling"])
-@pytest.mark.parametrize("dim", [96, 700])
-def test_hamming(tmp_path, family, dim):
-    def make(rng):
-        points = rng.integers(2, size=(COUNT, dim))
-        return points, points[:QUERIES] ^ (np.arange(dim) < dim // 6)  # always the same bits
-
-    index = {"family": family, "spill": 1, "tables": 8}
-    check_misses(tmp_path, "hamming", make, seeds=size(2, 3), **index)
-
-
-@pytest.mark.parametrize("changed", [1, DIM])
-def test_manhattan(tmp_path, changed):
-    def make(rng):
-        points = rng.standard_normal((COUNT, DIM))
-        return points, points[:QUERIES] + 7 / changed * (np.arange(DIM) < changed)
-
-    check_misses(tmp_path, "manhattan", make, spill=1, tables=8)
-
-
-def test_range_and_rows_that_are_in_no_table_yet(database, rng):
+def test_filters_deletes_segments_and_unindexed_rows(tmp_path, rng):
     centres = sphere(rng, 60)
     around = (centres[:, None] + 0.5 * unit(rng.standard_normal((60, 30, DIM)))).reshape(-1, DIM)
-    docs = database.create_collection("docs", DIM, "euclidean", index={"seed": 0, "spill": 1})
-    docs.upsert(range(4300), np.vstack([around, sphere(rng)]))
-    docs.optimize()
-    docs.upsert([f"new{n}" for n in range(60)], centres + 0.5 * sphere(rng, 60))
-    docs.delete(range(0, 1800, 30))
-    found = 0
-    for n, centre in enumerate(centres):
-        result = docs.range(centre, 0.5001, failure_probability=0.05)
-        ids = {hit.id for hit in result.hits}
-        assert result.stats.method == "lsh" and 0 < result.failure_bound <= 0.05
-        assert f"new{n}" in ids and str(30 * n) not in ids and not result.truncated
-        assert max(hit.distance for hit in result.hits) <= 0.5001
-        found += len(ids & set(map(str, range(30 * n, 30 * n + 30))))
-    assert found >= 0.95 * 60 * 29
-    assert docs.range(centres[0], 0.5001, limit=5).truncated
+    points = np.vstack([around, sphere(rng)])[rng.permutation(len(around) + COUNT)]
+    with Database(tmp_path) as db:
+        db._scheduler.stop()
+        docs = db.create_collection("docs", DIM, "euclidean")
+        for part in np.split(np.arange(len(points)), [5300, 5800]):
+            docs.upsert(part, points[part], [{"tag": n % 3} for n in part.tolist()])
+            if part[0] == 0:
+                docs.optimize()
+            elif part[0] == 5300:
+                docs._maintenance._build_segment(Executor())
+        docs.delete(range(0, len(points), 7))
+    is_within = distances("euclidean", points, centres) <= 0.5001
+    numbers = np.arange(len(points))
+    is_within &= (numbers % 7 > 0) & (numbers % 3 > 0)
+    with Database(tmp_path) as db:
+        db._scheduler.stop()
+        docs, found = db.collection("docs"), np.zeros_like(is_within)
+        assert len(docs._state.snapshot.index.signs.parts) == 2
+        for number, centre in enumerate(centres):
+            result = docs.range(
+                centre, 0.5001, failure_probability=0.05, filter={"tag": {"$gt": 0}}
+            )
+            assert result.stats.method == "lsh" and result.stats.candidates < 400
+            found[number, [int(hit.id) for hit in result.hits]] = True
+    assert not (found & ~is_within).any()
+    assert (found == is_within)[:, 5800:].all()
+    for part in (slice(5300), slice(5300, 5800)):
+        assert found[:, part].sum() >= 0.95 * is_within[:, part].sum()
 
 
-def test_it_scans_when_hashing_cannot_promise_enough(database, rng):
+@pytest.mark.parametrize("metric", ["cosine", "euclidean", "dot", "manhattan"])
+def test_a_tiny_failure_probability_prunes_and_gives_the_exact_answer(rng, metric):
+    points, queries = at_an_angle(0.95)(rng)
+    space, true = Space(metric, DIM), distances(metric, points, queries)
+    search = within_vectors(space, space.encode(points))
+    for radius, limit in ((np.median(true.diagonal()), 1000), (np.median(true), 50)):
+        found = search.within(space.encode(queries), radius, 1e-9, Executor(), limit=limit)
+        assert 0 < found.failure_bound <= 1e-9
+        assert limit == 50 or found.work["candidates"].mean() < COUNT / 4
+        for number, own in enumerate(true):
+            nearest = np.argsort(own)[: min(np.count_nonzero(own <= radius), limit)]
+            assert found.rows[found.queries == number].tolist() == nearest.tolist()
+        assert found.truncated.tolist() == ((true <= radius).sum(axis=1) > limit).tolist()
+
+
+def test_no_failure_probability_means_a_scan(database, rng):
     docs = database.create_collection("docs", DIM, "euclidean")
-    docs.upsert(range(COUNT), sphere(rng))
+    docs.upsert(range(COUNT), points := sphere(rng))
     docs.optimize()
-    query = sphere(rng, 1)[0]
-    assert docs.near(query, 0.2).stats.method == "lsh"
-    for vector, radius, delta in (
-        (query, 0.2, 0),
-        (query, 0.2, 1e-9),
-        (query, 1.5, 0.01),
-        (0 * query, 1.2, 0.01),
-    ):
-        found = docs.range(vector, radius, failure_probability=delta)
-        assert (found.stats.method, found.failure_bound) == ("exact", 0)
+    for delta, method in ((0.01, "lsh"), (1e-12, "lsh"), (1e-30, "exact"), (0, "exact")):
+        found = docs.range(points[0], 0.2, failure_probability=delta)
+        assert (found.stats.method, found.failure_bound > 0) == (method, method == "lsh")
+        assert [hit.id for hit in found.hits] == ["0"]
 
 
-def test_no_point_in_reach_lies_beyond_the_widest_angle(rng):
-    for _ in range(200):
-        norm, reach, (shortest, longest) = *rng.uniform(0.1, 2, 2), np.sort(rng.uniform(0, 2, 2))
-        points = [norm, 0] + reach * unit(rng.standard_normal((4000, 2)))
-        lengths = np.linalg.norm(points, axis=1)
-        angles = np.arccos(points[:, 0] / lengths)[(lengths >= shortest) & (lengths <= longest)]
-        assert angles.max(initial=0) <= widest_angle(norm, reach, shortest, longest) + 1e-9
+@pytest.mark.parametrize("links", [16, 0])
+def test_near_usually_returns_the_nearest(database, rng, links):
+    points, queries = at_an_angle(0.8)(rng)
+    docs = database.create_collection("docs", DIM, index={"links": links})
+    docs.upsert(range(COUNT), points)
+    docs.optimize()
+    ids = [docs.near(query, 0.3).hit.id for query in queries]
+    assert np.mean(np.array(ids, int) == np.arange(QUERIES)) > 0.9
+
+
+def test_narrow_radii_read_a_falling_share_of_the_blocks(rng):
+    space, shares = Space("cosine", DIM), []
+    points = space.encode(sphere(rng, 200_000))
+    for count in (12_500, 200_000):
+        found = within_vectors(space, points[:count]).within(points[:200], 0.02, 0.01, Executor())
+        shares.append(found.work["probes"].mean() * 512 / count)
+    assert shares[1] < shares[0] / 3

@@ -36,7 +36,7 @@ def segment_and_lists(rng, start, stop, spill=2):
         slot = slot_of.py_func(buckets[table, point, choice], offsets.shape[1] - 1)
         lists.setdefault((table, slot), []).append(rows[point])
     no_copies = rows[:0], np.zeros(1, np.int32), rows[:0]
-    return Segment(start, stop, offsets, entries, rows[:5].copy(), 0.0, 1.0, *no_copies), lists
+    return Segment(start, stop, offsets, entries, rows[:5].copy(), *no_copies), lists
 
 
 def test_a_slot_holds_its_rows_best_first(rng):

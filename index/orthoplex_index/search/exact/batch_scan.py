@@ -63,7 +63,7 @@ def _offer_promising(
             while promising:
                 at = first + lowest_bit(promising)
                 promising &= promising - 1
-                found = distance(vectors, row, queries[at], squared_norms[at])
+                found = distance(vectors, row, row, queries[at], squared_norms[at])
                 heap.offer(distances[at], nearest[at], found, row)
                 kth = distances[at, 0]
                 if kth == 0 and vectors.metric != DOT:  # a later row cannot even win a tie

@@ -43,8 +43,7 @@ def project(search: Search, scratch: Scratch, queries: np.ndarray) -> None:
         for number in range(count):
             normalise(scratch.rotated[number], len(arrays.sketch_to_hash) * TILE)
     elif search.effort.max_probes:
-        reduced, norms = scratch.reduced, scratch.reduced_norms
-        reduce_and_rotate(arrays.hash, directions, lengths, reduced, norms, scratch.rotated)
+        reduce_and_rotate(arrays.hash, directions, lengths, scratch.reduced, scratch.rotated)
 
 
 @inline

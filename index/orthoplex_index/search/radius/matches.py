@@ -1,14 +1,13 @@
 """The points that a batch of radius searches found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from orthoplex_index.results import Stats
-
-# What one query did: the blocks of signs that it read, and the distances that it computed.
-RADIUS_STATS = np.dtype([(name, np.int64) for name in ("is_hashed", "probes", "candidates")])
+from orthoplex_index.search.radius.kernel import Found
 
 
 @dataclass
@@ -19,8 +18,9 @@ class Matches:
     rows: np.ndarray  # (m,) int32
     distances: np.ndarray  # (m,) float64
     truncated: np.ndarray  # (queries,) bool: whether it found more than its limit
-    failure_bound: float
-    work: np.ndarray  # (queries,) RADIUS_STATS
+    failure_bound: float  # 0 after an exact scan
+    work: np.ndarray  # (queries,) records that count each one's `probes` and `candidates`
+    is_exact: bool
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -28,5 +28,19 @@ class Matches:
         return self.queries.searchsorted(np.arange(len(self.work) + 1, dtype=np.int32))
 
     def stats(self, number: int) -> Stats:
-        is_hashed, probes, candidates = self.work.item(number)
-        return Stats("lsh" if is_hashed else "exact", probes, candidates)
+        work = self.work[number]
+        return Stats(
+            "exact" if self.is_exact else "lsh", int(work["probes"]), int(work["candidates"])
+        )
+
+
+def nearest_of(parts: Sequence[Found], limit: int) -> Found:
+    """All the parts in the order of `Matches`, with only the first `limit` of each query."""
+    queries, rows, distances = (
+        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    )
+    order = np.lexsort((rows, distances, queries))
+    if len(order) > limit:
+        in_order = queries[order]
+        order = order[np.arange(len(order)) - in_order.searchsorted(in_order) < limit]
+    return Found(queries[order], rows[order], distances[order])
