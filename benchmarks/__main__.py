@@ -64,8 +64,35 @@ def ingest(out: Out = OUT) -> None:
 
 
 @app.command()
+def radius(names: Names = None, out: Out = OUT) -> None:
+    """`range` and `near` on real data, beside exact searches by faiss and by BLAS."""
+    from benchmarks import radius
+
+    for name in names or REAL:
+        radius.run(name, out)
+
+
+@app.command()
+def pairs(names: Names = None, out: Out = OUT) -> None:
+    """All pairs within 0.1, beside an exact matrix product and hnswlib."""
+    from benchmarks import pairs
+
+    for name in names or REAL[2:]:
+        pairs.run(name, out)
+
+
+@app.command()
+def growth(names: Names = None, out: Out = OUT) -> None:
+    """Build, k-NN, `range` and `pairs` against the number of points, up to 5 million."""
+    from benchmarks import growth
+
+    for name in names or growth.SIZES:
+        growth.run(name, out)
+
+
+@app.command()
 def near(out: Out = OUT) -> None:
-    """The guarantee on planted data: speed beside an exact search, misses, and work against n."""
+    """The guarantee on planted data: its speed beside an exact search, and its misses."""
     from benchmarks import near
 
     near.run(out)

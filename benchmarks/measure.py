@@ -47,6 +47,12 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - started, result
 
 
+def in_turns(runs: dict[str, tuple[Callable[[], Any], int]], rounds: int = 3) -> dict[str, float]:
+    """The median seconds a query of each run, which is given with its number of queries."""
+    seconds = [[timed(work)[0] / count for work, count in runs.values()] for _ in range(rounds)]
+    return dict(zip(runs, np.median(seconds, axis=0).tolist(), strict=True))
+
+
 def recalls(truth: np.ndarray, found: Any) -> np.ndarray:
     """For each query, the share of its row of `truth` that is among the rows found."""
     rows = np.asarray(found).astype(np.int64)

@@ -209,8 +209,10 @@ class Maintenance:
                 grown = replace(grown, links=with_rows(index.links, index.hashed_rows, points.rows))
                 link_new_rows(points, grown, index.hashed_rows, executor)
             save_index(points.store, grown)
-            parts = {"segments": grown.segments, "links": grown.links, "signs": signs}
-            self._state.install(lambda latest: latest and replace(latest, **parts))
+            segments, links = grown.segments, grown.links
+            self._state.install(
+                lambda last: last and replace(last, segments=segments, links=links, signs=signs)
+            )
 
     def _compact(self, executor: Executor) -> None:
         state = self._state

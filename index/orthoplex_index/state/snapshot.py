@@ -40,7 +40,7 @@ class Snapshot:
 
     @cached_property
     def _signed_rows(self) -> SignedRows:
-        return SignedRows(self.points, self.index and self.index.signs)
+        return SignedRows(self.points, self.index.signs if self.index else None)
 
     def __enter__(self) -> "Snapshot":
         return self

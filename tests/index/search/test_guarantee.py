@@ -1,4 +1,4 @@
-"""Miss rates of the radius searches, with neighbours at exactly R, over many draws of the planes."""
+"""Miss rates of radius searches, with neighbours at exactly R, over many draws of the planes."""
 
 from types import SimpleNamespace
 
@@ -8,6 +8,7 @@ from scipy.stats import binomtest
 
 from orthoplex_index import Database
 from orthoplex_index.concurrency.executor import Executor
+from orthoplex_index.maintenance import policy
 from orthoplex_index.schema.space import Space
 from orthoplex_index.search import costs
 from orthoplex_index.search.radius import rows, runner
@@ -150,12 +151,12 @@ def test_the_check_fails_when_a_threshold_is_tightened(monkeypatch, tightened):
         miss_rates(monkeypatch, "45 degrees")
 
 
-def test_filters_deletes_segments_and_unindexed_rows(tmp_path, rng):
+def test_filters_deletes_segments_and_unindexed_rows(tmp_path, rng, monkeypatch):
+    monkeypatch.setattr(policy, "next_job", lambda *arguments: None)
     centres = sphere(rng, 60)
     around = (centres[:, None] + 0.5 * unit(rng.standard_normal((60, 30, DIM)))).reshape(-1, DIM)
     points = np.vstack([around, sphere(rng)])[rng.permutation(len(around) + COUNT)]
     with Database(tmp_path) as db:
-        db._scheduler.stop()
         docs = db.create_collection("docs", DIM, "euclidean")
         for part in np.split(np.arange(len(points)), [5300, 5800]):
             docs.upsert(part, points[part], [{"tag": n % 3} for n in part.tolist()])
@@ -168,7 +169,6 @@ def test_filters_deletes_segments_and_unindexed_rows(tmp_path, rng):
     numbers = np.arange(len(points))
     is_within &= (numbers % 7 > 0) & (numbers % 3 > 0)
     with Database(tmp_path) as db:
-        db._scheduler.stop()
         docs, found = db.collection("docs"), np.zeros_like(is_within)
         assert len(docs._state.snapshot.index.signs.parts) == 2
         for number, centre in enumerate(centres):

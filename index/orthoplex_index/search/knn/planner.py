@@ -100,11 +100,11 @@ class Planner:
 
     def run_singly(self, query: np.ndarray) -> Answer | None:
         """The quick way for one query. None if it must go through `run`."""
-        return self._first and self._first.run_singly(query)
+        return self._first.run_singly(query) if self._first else None
 
     def first_try(self, queries: np.ndarray, executor: Executor) -> Neighbours | None:
         """With no retries, so a query may get too few hits. None where the plan is a scan."""
-        return self._first and self._first.run(queries, executor)
+        return self._first.run(queries, executor) if self._first else None
 
     def _run(
         self, search: IndexSearch | None, queries: np.ndarray, widened: float, executor: Executor

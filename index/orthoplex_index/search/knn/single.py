@@ -5,6 +5,7 @@ Here the results go to buffers that a thread keeps, and are read through memoryv
 """
 
 import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Answer(NamedTuple):
     """`rows` is a view that the thread's next search overwrites."""
 
     ids: list[str]
-    distances: list[float]
+    distances: Sequence[float]
     rows: memoryview
     probes: int
     candidates: int

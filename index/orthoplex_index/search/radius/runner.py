@@ -22,7 +22,7 @@ _QUERIES_A_PASS = 1024
 _LEAST_A_THREAD = 16
 _QUERIES_A_PROJECTION = 64
 _MATCHES_A_CALL = 8192
-_NO_THRESHOLDS = Thresholds(*np.empty((2, 0, 0), np.int32), 0.0)
+_NO_THRESHOLDS = Thresholds(np.empty((0, 0), np.int32), np.empty((0, 0), np.int32), 0.0)
 _NO_MATCHES = Found(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
 
 _search_radius = FixedSignature(search_radius)

@@ -1,1 +1,1 @@
-"""The sides of random planes that points lie on, and the tests that radius searches make of them."""
+"""The sides of random planes that points lie on, by which radius searches prune."""

@@ -17,6 +17,7 @@ from orthoplex_index.search.signs.planes import Planes
 from orthoplex_index.search.signs.thresholds import KEY_PLANES
 from orthoplex_index.simd import (
     LANES,
+    aligned,
     gather,
     handle,
     kernel,
@@ -149,14 +150,15 @@ def _build(
     halves = bits.view(np.uint16)
     executor.split(len(bits), 1, lambda at, _: _transpose(words[members[at]], halves[at]))
     is_padding = np.diff(members, prepend=-1) == 0
-    shared = zeros((2, len(members)), np.uint16)
-    shared[:] = np.bitwise_and.reduce(keys[members], 1), ~np.bitwise_or.reduce(keys[members], 1)
+    all_set = aligned(np.bitwise_and.reduce(keys[members], axis=1), np.int16)
+    all_clear = aligned(np.bitwise_and.reduce(~keys[members], axis=1), np.int16)
     return SignBlocks(
         span.start,
         span.stop,
         bits,
         np.where(is_padding, np.int32(-1), rows[members]),
-        *shared.view(np.int16),
+        all_set,
+        all_clear,
         np.cumsum([len(each) // BLOCK_ROWS for each in padded], dtype=np.int64),
         np.array([lengths[each[[0, -1]]] for each in bands]).reshape(-1, 2),
     )
