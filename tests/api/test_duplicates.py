@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support import reference
+from tests.support.sizes import size
 
 
 @pytest.fixture
@@ -79,13 +80,14 @@ def test_pairs_stops_at_max_pairs(line, errors):
 
 
 @pytest.mark.parametrize("kind", ["embedded", "cluster"])
-def test_fifty_thousand_copies_are_one_group(db):
-    collection, copies = db.create_collection("copies", dim=4), np.tile([1, 2, 3, 4], (50_000, 1))
-    skipping = collection.upsert(range(50_000), copies, skip_within=0)
-    assert (skipping, len(skipping.skipped)) == (1, 49_999)
-    collection.upsert(range(50_000), copies)
+def test_many_copies_are_one_group(db):
+    count = size(5000, 50_000)
+    collection, copies = db.create_collection("copies", dim=4), np.tile([1, 2, 3, 4], (count, 1))
+    skipping = collection.upsert(range(count), copies, skip_within=0)
+    assert (skipping, len(skipping.skipped)) == (1, count - 1)
+    collection.upsert(range(count), copies)
     ((keep, ids),) = listed(collection.duplicates(0))
-    assert (keep, sorted(map(int, ids))) == ("0", list(range(1, 50_000)))
+    assert (keep, sorted(map(int, ids))) == ("0", list(range(1, count)))
 
 
 def test_bad_arguments_are_refused_and_change_nothing(db, line, errors):

@@ -1,6 +1,5 @@
 """The two questions that a scan for pairs asks of its points, and one collection's answers."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -64,22 +63,29 @@ def _ids(points: Points, rows: np.ndarray) -> np.ndarray:
     return np.fromiter(points.ids.strings(rows), object, len(rows))
 
 
-@dataclass(frozen=True)
+def _without(points: Points, selection: Selection, unwanted: np.ndarray) -> Selection:
+    rows, serials = points.scroll_order
+    places = serials.searchsorted(unwanted).clip(max=len(rows) - 1)
+    chosen = selection.mask()
+    chosen[rows[places[serials[places] == unwanted]]] = False
+    return Selection.of(chosen)
+
+
 class LocalSource:
     """The source of an embedded collection, or of one shard."""
 
-    state: CollectionState
-    executor: Executor
-    criteria: Criteria
+    def __init__(self, state: CollectionState, executor: Executor, criteria: Criteria) -> None:
+        self.state, self.executor, self.criteria = state, executor, criteria
+        self._last: tuple[Selection, np.ndarray, Selection] | None = None
 
     def _selection(self, points: Points, without: np.ndarray) -> Selection:
-        selection = points.select(self.criteria.filter)
-        if not len(without) or not points.count:
-            return selection
-        rows, serials = points.scroll_order
-        places = serials.searchsorted(without).clip(max=len(rows) - 1)
-        rows = rows[places[serials[places] == without]]
-        return selection.changed(0, rows[selection.holds(rows)])
+        """Both calls of a step usually want the same one."""
+        passing = points.select(self.criteria.filter)
+        if not len(without) or not passing.count:
+            return passing
+        if self._last is None or self._last[0] is not passing or self._last[1] is not without:
+            self._last = passing, without, _without(points, passing, without)
+        return self._last[2]
 
     def queries(self, start: int, limit: int, without: np.ndarray) -> Queries:
         with self.state.pin() as snapshot:

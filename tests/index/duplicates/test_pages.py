@@ -98,7 +98,8 @@ def test_a_point_that_is_added_again_during_a_step_is_not_its_own_duplicate(data
 
 def test_serials_are_packed_small_and_unpacked_within_a_bound(rng, monkeypatch):
     serials = np.unique(rng.integers(1_000_000, size=100_000)) + 2**47
-    assert len(packed := pages.pack_serials(serials)) < len(serials)
+    packed = pages.pack_serials(serials)
+    assert len(packed) < len(serials)
     np.testing.assert_array_equal(pages.unpack_serials(packed), serials)
     monkeypatch.setattr(pages, "_MAX_CLAIMED", 1000)
     for refused in packed, zlib.compress(bytes(80)), zlib.compress(b"odd"):

@@ -11,6 +11,7 @@ from http.client import HTTPConnection
 import httpx
 import pytest
 
+from orthoplex_client import Client
 from tests.support.servers import Server, wait_until
 from tests.support.sizes import size
 
@@ -99,6 +100,13 @@ def http(limited):
             422,
             "hits",
         ),
+        (
+            "/range/batch",
+            {"vectors": [[9] * 64] * 33, "radius": 8, "include": []},
+            {"vectors": [[9] * 64] * 34, "radius": 8, "include": []},
+            422,
+            "hits",
+        ),
     ],
 )
 def test_each_limit_names_its_flag(http, path, within, beyond, status, limit):
@@ -112,6 +120,15 @@ def test_a_reply_is_bounded_too(http, part):
     assert http.post(f"{C}/points/scroll", json={"limit": 3, "include": [part]}).status_code == 200
     refused = http.post(f"{C}/points/scroll", json={"limit": 30, "include": [part]})
     assert (refused.status_code, refused.json()["code"]) == (422, "limit_exceeded")
+
+
+def test_the_client_fits_batches_and_pages_to_the_limits(http, limited):
+    with Client(limited.url) as client:
+        docs = client.collection("docs")
+        found = docs.range_batch([[9] * 64] * 120, 8, include=[]).results
+        assert [len(each.hits) for each in found] == [3] * 120
+        assert len(docs.pairs(1000).ids) == 50 * 49 // 2
+    assert len(http.post(f"{C}/pairs", json={"radius": 8000}).json()["pairs"]) <= 100
 
 
 def test_a_chunked_body_is_cut_off(http):
