@@ -13,7 +13,7 @@ from benchmarks.sources import cache_folder
 from orthoplex_index import Collection, Database
 
 BATCH = 200
-POINTS_A_SECOND = 4000
+POINTS_A_SECOND = 2000
 CHECKS = 6  # during each replacement of every point
 
 

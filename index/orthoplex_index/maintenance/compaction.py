@@ -13,13 +13,12 @@ _ROWS_A_COMMIT = 16_384
 class Compaction:
     """A copy in progress. It catches up in steps, so that writes wait only for the last one."""
 
-    def __init__(self, log: PointLog, executor: Executor) -> None:
+    def __init__(self, log: PointLog) -> None:
         self.log = log
-        self._executor = executor
         self._sources = np.empty(0, np.int32)  # by row of the copy: the row that it came from
         self._copied_up_to = 0
 
-    def catch_up(self, points: Points) -> None:
+    def catch_up(self, points: Points, executor: Executor) -> None:
         """Bring the copy up to `points`: mark the rows that have died, and append the new ones."""
         copied = self.log.points.alive.rows
         if len(dead := copied[~points.alive.holds(self._sources[copied])]):
@@ -27,7 +26,7 @@ class Compaction:
         rows = points.alive.rows_from(self._copied_up_to)
         step = min(_BYTES_A_COMMIT // (4 * points.space.width), _ROWS_A_COMMIT)
         for start in range(0, len(rows), step):
-            self._executor.check()
+            executor.check()
             self.log.write(NewRows.copied_from(points, rows[start : start + step]))
         self._sources = np.concatenate([self._sources, rows])
         self._copied_up_to = points.rows

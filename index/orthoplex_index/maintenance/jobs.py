@@ -1,4 +1,8 @@
-"""Runs a collection's maintenance: fitting, building segments, compacting. One job at a time."""
+"""Runs a collection's maintenance: fitting, building segments, compacting.
+
+One job runs at a time. But a fit is long, so it pauses now and then for short jobs: the segments
+of its own collection, and the work of smaller ones.
+"""
 
 import ctypes
 import logging
@@ -13,6 +17,7 @@ from typing import TypeVar
 
 from orthoplex_index.concurrency.executor import CancelledError, Executor
 from orthoplex_index.concurrency.forks import disown_in_children
+from orthoplex_index.concurrency.pausing import PausingExecutor
 from orthoplex_index.links.graph import with_rows
 from orthoplex_index.maintenance import policy
 from orthoplex_index.maintenance.compaction import Compaction
@@ -34,10 +39,29 @@ logger = logging.getLogger("orthoplex")
 
 Result = TypeVar("Result")
 
+_SMALLER = 4  # times: a collection whose fit another one's pauses for
+_CATCH_UP_ROUNDS = 3
+
 
 def _return_freed_memory() -> None:
     with suppress(OSError, AttributeError):  # only glibc keeps it, and only glibc has this call
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def _with_segment(points: Points, index: Index, executor: Executor) -> Index:
+    """With the tail hashed and linked. `index` must have sketches of all the rows."""
+    kept = index.segments[: policy.merged_from(index, points.rows)]
+    model, start = index.model, kept[-1].stop if kept else 0
+    segment = build_segment(
+        model.frame, model.hash, model.parameters["spill"], points, start, executor
+    )
+    span, rows = range(start, points.rows), points.alive.rows_from(start)
+    signs = index.signs and index.signs.with_rows(span, rows, points.read_vectors, executor)
+    grown = replace(index, segments=(*kept, segment), signs=signs)
+    if index.links.size:
+        grown = replace(grown, links=with_rows(index.links, index.hashed_rows, points.rows))
+        link_new_rows(points, grown, index.hashed_rows, executor)
+    return grown
 
 
 class Maintenance:
@@ -55,8 +79,11 @@ class Maintenance:
         self._last_fit = time.monotonic()
         disown_in_children(self)
 
-    def step(self) -> bool:
-        """Do the job that is due, if any, leaving cores for queries. False once all is settled."""
+    def step(self, visit_others: Callable[[float], None], most_points: float) -> bool:
+        """Do the job that is due, if any, leaving cores for queries. False once all is settled.
+
+        A fit of over `most_points` has to wait. `visit_others` takes such a number too.
+        """
         if not self._lock.acquire(blocking=False):
             return True
         try:
@@ -78,7 +105,21 @@ class Maintenance:
                 if self.auditor.is_due():
                     self._audit()
                 return self.auditor.has_work or idle < policy.idle_seconds_until_done(index)
-            executor = Executor(self._pool, max(1, self._threads // 2))
+            if job is not Job.BUILD_SEGMENT and points.count > most_points:
+                if index is None or not policy.can_catch_up(points, index):
+                    return True
+                job = Job.BUILD_SEGMENT
+
+            def other_work() -> None:
+                self._keep_up(executor)
+                visit_others(points.count / _SMALLER)
+
+            threads = max(1, self._threads // 2)
+            executor: Executor = (
+                Executor(self._pool, threads)
+                if job is Job.BUILD_SEGMENT
+                else PausingExecutor(self._pool, threads, other_work)
+            )
             self._background = job, points, executor
             with suppress(CancelledError):
                 self._run(job, executor)
@@ -180,8 +221,19 @@ class Maintenance:
                 _return_freed_memory()
                 logger.debug("maintenance ended", extra=described)
 
-    def _fitted(self, points: Points, executor: Executor) -> Index:
+    def _keep_up(self, executor: Executor) -> None:
+        """Extend the index that is in use, while its successor is being made."""
+        snapshot = self._state.snapshot
+        if snapshot.index is not None and policy.can_catch_up(snapshot.points, snapshot.index):
+            self._build_segment(executor)
+
+    def _fitted(self, points: Points, latest: Callable[[], Points], executor: Executor) -> Index:
+        """An index that also covers most of what is written while it is made. It has been saved."""
         index = fit_index(points, self._state.settings.index, executor)
+        for _ in range(_CATCH_UP_ROUNDS):
+            if not policy.can_catch_up(points := latest(), index):
+                break
+            index = _with_segment(points, index.extended(points, executor), executor)
         save_index(points.store, index)
         self._last_fit = time.monotonic()
         return index
@@ -189,27 +241,17 @@ class Maintenance:
     def _fit(self, executor: Executor) -> None:
         with self._state.pin() as snapshot:
             if snapshot.points.count >= MIN_POINTS:
-                index = self._fitted(snapshot.points, executor)
+                index = self._fitted(snapshot.points, lambda: self._state.snapshot.points, executor)
                 # Most of what was written meanwhile is sketched before writers are held up.
                 index = index.extended(self._state.snapshot.points, Executor())
                 self._state.install(lambda _: index)
 
     def _build_segment(self, executor: Executor) -> None:
         with self._state.pin() as snapshot:
-            points, index = snapshot.points, snapshot.index
-            assert index is not None
-            kept = index.segments[: policy.merged_from(index, points.rows)]
-            model, start = index.model, kept[-1].stop if kept else 0
-            spill = model.parameters["spill"]
-            segment = build_segment(model.frame, model.hash, spill, points, start, executor)
-            span, rows = range(start, points.rows), points.alive.rows_from(start)
-            signs = index.signs and index.signs.with_rows(span, rows, points.read_vectors, executor)
-            grown = replace(index, segments=(*kept, segment), signs=signs)
-            if index.links.size:
-                grown = replace(grown, links=with_rows(index.links, index.hashed_rows, points.rows))
-                link_new_rows(points, grown, index.hashed_rows, executor)
-            save_index(points.store, grown)
-            segments, links = grown.segments, grown.links
+            assert snapshot.index is not None
+            grown = _with_segment(snapshot.points, snapshot.index, executor)
+            save_index(snapshot.points.store, grown)
+            segments, links, signs = grown.segments, grown.links, grown.signs
             self._state.install(
                 lambda last: last and replace(last, segments=segments, links=links, signs=signs)
             )
@@ -220,20 +262,25 @@ class Maintenance:
             state.pin() as snapshot,
             state.files.drafting(snapshot.points.store.map_bytes) as draft,
         ):
-            copy = Compaction(PointLog(draft, state.space), executor)
-            copy.catch_up(snapshot.points)
+            copy = Compaction(PointLog(draft, state.space))
+            copy.catch_up(snapshot.points, executor)
+
+            def caught_up() -> Points:
+                copy.catch_up(state.snapshot.points, executor)
+                return copy.log.points
+
             copied, index = copy.log.points, snapshot.index
             if index is None or copied.rows < snapshot.points.rows or self._is_stale(snapshot):
-                index = (
-                    self._fitted(copied, executor) if policy.wants_index(copied, index) else None
-                )
+                is_wanted = policy.wants_index(copied, index)
+                index = self._fitted(copied, caught_up, executor) if is_wanted else None
             else:  # no row has moved, so the index still holds
                 save_index(draft, index)
                 index = index.detached()
             save_boost(draft, self.auditor.boost)
-            copy.catch_up(state.snapshot.points)
-            index = index and index.extended(copy.log.points, executor)
-            old = state.move_to(copy.log, index, copy.catch_up)
+            copied = caught_up()
+            index = index and index.extended(copied, executor)
+            # Writers wait for the last step, so it must not pause.
+            old = state.move_to(copy.log, index, partial(copy.catch_up, executor=Executor()))
         old.retire()
         state.files.remove_old_generations()
 

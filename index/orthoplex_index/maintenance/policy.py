@@ -15,6 +15,7 @@ _DEAD_SHARE = 0.2
 _FREE_SHARE = 0.3
 _NEGLIGIBLE_BYTES = 96 << 10
 _STALE_SHARE = 0.1
+_HOPELESS_SHARE = 0.5
 _DRIFTED_SHARE = 0.01
 _FIT_INTERVAL_FACTOR = 8  # under steady writes, fits take at most one part in so many of the time
 _IDLE_TAIL = 256
@@ -69,7 +70,7 @@ def next_job(
         changes, tail = index.fit.changes(points) / index.fit.count, points.rows - index.hashed_rows
         may_refit = is_idle or since_fit >= _FIT_INTERVAL_FACTOR * index.fit.seconds
         if changes >= 1 or (changes >= _STALE_SHARE and may_refit):
-            return Job.FIT
+            return Job.COMPACT if dead > max(_DEAD_SHARE * points.rows, INDEXED_FROM) else Job.FIT
         if tail >= (_IDLE_TAIL if is_idle else _longest_tail(points, index)):
             # Drifted rows would crowd a few buckets, so they stay in the tail until a new fit.
             new = points.rows - index.fit.rows
@@ -77,6 +78,12 @@ def next_job(
                 return Job.BUILD_SEGMENT
             return Job.FIT if may_refit else None
     return Job.COMPACT if idle >= idle_seconds_until_done(index) and wastes_space(points) else None
+
+
+def can_catch_up(points: Points, index: Index) -> bool:
+    """Whether the tail is due for a segment, but not so long that it may as well await a fit."""
+    tail = points.rows - index.hashed_rows
+    return _longest_tail(points, index) <= tail <= _HOPELESS_SHARE * points.count
 
 
 def idle_seconds_until_done(index: Index | None) -> float:

@@ -4,6 +4,7 @@ It visits each collection that it was asked to watch, until that has no more wor
 """
 
 import logging
+import math
 import os
 import sys
 import threading
@@ -43,15 +44,10 @@ class Scheduler:
             self._changed.notify()
         self._thread.join()
 
-    def _next_round(self) -> list[tuple[str, Maintenance]]:
+    def _wait(self) -> None:
         with self._changed:
             if not self._stopped:
                 self._changed.wait(_ROUND_SECONDS if self._due else None)
-            now = time.monotonic()
-            ready = [(name, each) for each, (name, when) in self._due.items() if when <= now]
-            for _, maintenance in ready:
-                del self._due[maintenance]
-            return ready
 
     def _work(self) -> None:
         if sys.platform == "linux":  # elsewhere it would apply to the whole process
@@ -59,15 +55,24 @@ class Scheduler:
                 os.nice(_NICENESS)
         while not self._stopped:
             try:
-                self._visit(self._next_round())
+                self._wait()
+                self._visit(math.inf)
             except BaseException:
                 logger.exception("a round of maintenance failed")
                 time.sleep(_ROUND_SECONDS)
 
-    def _visit(self, ready: list[tuple[str, Maintenance]]) -> None:
-        for name, maintenance in ready:
+    def _visit(self, most_points: float) -> None:
+        """One round. A long job in it calls this again, for the jobs that are much shorter."""
+        with self._changed:
+            now = time.monotonic()
+            ready = [each for each, (_, when) in self._due.items() if when <= now]
+        for maintenance in ready:
+            with self._changed:
+                if (due := self._due.pop(maintenance, None)) is None:
+                    continue
+            name = due[0]
             try:
-                if maintenance.step():
+                if maintenance.step(self._visit, most_points):
                     self.watch(name, maintenance)
             except BaseException as error:  # a thread would end in silence on SystemExit
                 # Searches stay right without maintenance, only slower, so it is safe to carry on.

@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from orthoplex_index.maintenance import jobs
 from tests.support import reference
 from tests.support.servers import wait_until
 
@@ -55,3 +56,31 @@ def test_searches_stay_right_during_writes_fits_and_compaction(database):
         assert all(reader.result() > 0 for reader in readers)
     expected = [str(n) for n in range(9000) if not (1000 <= n < 7000 and n % 50 < 25)]
     assert [point.id for point in docs.scroll(limit=9000).points] == expected
+
+
+def test_a_long_fit_holds_up_neither_its_own_new_points_nor_smaller_collections(
+    database, monkeypatch
+):
+    vectors, _ = reference.embeddings(11_000, 16)
+    large = database.create_collection("large", 16)
+    large.upsert(range(10_000), vectors[:10_000])
+    large.optimize()
+    started, may_end, fit_index = threading.Event(), threading.Event(), jobs.fit_index
+
+    def slow_fit(points, settings, executor):
+        while points.count >= 10_000 and not may_end.wait(0.01):
+            started.set()
+            executor.check()
+        return fit_index(points, settings, executor)
+
+    monkeypatch.setattr(jobs, "fit_index", slow_fit)
+    large.configure(index={"seed": 5})
+    assert started.wait(60)
+    small = database.create_collection("small", 16)
+    small.upsert(range(2100), vectors[:2100])
+    large.upsert(range(10_000, 10_900), vectors[10_000:10_900])
+    wait_until(lambda: (small.info().indexed, large.info().indexed) == (2100, 10_900))
+    may_end.set()
+    state = large._state
+    wait_until(lambda: state.snapshot.index.model.parameters["seed"] == 5)
+    assert state.snapshot.index.hashed_rows == 10_900  # it caught up before it took over

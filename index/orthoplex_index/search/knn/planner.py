@@ -87,7 +87,9 @@ class Planner:
             return
         self._index = index
         # Calibration has not seen the latest changes, so they buy a margin until the next fit.
-        unseen = min(index.fit.changes(points) / points.count, 1)
+        # A walk sees for itself how many rows are deleted.
+        changes = points.rows - index.fit.rows if index.links.size else index.fit.changes(points)
+        unseen = min(changes / points.count, 1)
         self._boost = request.boost * (_coarse(1 + unseen) if unseen > 0.02 else 1)
         self._distrust_bias = (
             unseen > 0.1 or selection.count < 0.9 * points.count or request.boost > 1
