@@ -11,7 +11,7 @@ from orthoplex_index.search.radius import separation
 from orthoplex_index.search.radius.queries import within_vectors
 from orthoplex_index.search.signs import thresholds
 from orthoplex_index.search.signs.thresholds import STEPS, WIDEST, Family, thresholds_for
-from tests.support.reference import embeddings, unit
+from tests.support.reference import distances, embeddings, unit
 
 
 @pytest.mark.parametrize("steps", [30, 60, 110])
@@ -88,3 +88,24 @@ def test_no_point_in_reach_lies_beyond_the_separation(rng):
             assert len(angles) == 0
         elif steps < WIDEST:
             assert angles.max(initial=0) <= np.arcsin(steps / STEPS)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "euclidean"])
+def test_screening_by_codes_loses_no_point_at_exactly_the_radius(database, rng, metric):
+    """Each query lies along its neighbour's rounding error, where the bound has the least room."""
+    points = rng.standard_normal((400, 170)) * rng.lognormal(0, 1, (400, 1))
+    points[:100, 0] *= 50  # which makes the steps coarse
+    docs = database.create_collection("docs", 170, metric, index={"links": 0})
+    docs.upsert(range(400), points)
+    docs.query(points[0], method="lsh")  # makes an index
+    frame = docs._state.snapshot.index.model.frame
+    placed = unit(points) if metric == "cosine" else points
+    gaps = placed - frame.centre
+    steps = np.abs(gaps).max(axis=1, keepdims=True) / 127.5
+    errors = unit(gaps - (np.floor(gaps / steps) + 0.5) * steps)
+    for share in (1e-4, 0.3, 30):
+        queries = placed + share * errors * np.linalg.norm(gaps, axis=1, keepdims=True)
+        radii = distances(metric, points, queries).diagonal() * (1 + 1e-9) + 1e-14
+        for number, (query, radius) in enumerate(zip(queries, radii, strict=True)):
+            hits = docs.range(query, radius, failure_probability=0, include=[]).hits
+            assert str(number) in [hit.id for hit in hits]

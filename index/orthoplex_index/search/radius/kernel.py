@@ -15,6 +15,7 @@ from orthoplex_index.points.selection import is_selected
 from orthoplex_index.points.vectors import Vectors, dot_product
 from orthoplex_index.schema.space import DOT, MANHATTAN
 from orthoplex_index.search.radius import separation
+from orthoplex_index.search.radius.screening import QueryCodes, Screen, may_be_within
 from orthoplex_index.search.signs.blocks import BLOCK_ROWS, GROUP_BLOCKS, Group
 from orthoplex_index.search.signs.counting import Readings, blocks_to_read, passing_rows
 from orthoplex_index.search.signs.thresholds import WIDEST
@@ -35,6 +36,7 @@ from orthoplex_index.simd import (
 
 _CACHED_WORDS = 1 << 16
 _LEAST_VERIFIED = 64  # candidates at a time, so that their vectors can be prefetched
+_RECORDS_AHEAD = 6
 _FEW_QUERIES = 32  # for which each line of a block is read about once
 
 # One query's state. Its search ends when `radius` is set to minus infinity.
@@ -52,6 +54,7 @@ class Source(NamedTuple):
     bitmap: np.ndarray  # of the rows that may be matches
     scanned: np.ndarray  # int32: those of them that are candidates without a test
     groups: np.ndarray  # of GROUP: the signs of the others
+    screen: Screen
     block_bytes: int
     frame: Frame
     span: float  # of the cuts, for manhattan
@@ -65,6 +68,7 @@ class Queries(NamedTuple):
     vectors: np.ndarray  # (n, width) float32
     states: np.ndarray  # (n,) QUERY_STATE
     readings: Readings
+    codes: QueryCodes
     blocks: np.ndarray  # (n,) int32: a bit for each block that it reads of the current group
     factor: float  # a candidate is a match within this many times the radius
     enough: int  # matches, after which a query's search ends
@@ -148,8 +152,33 @@ def _list_block(
 
 
 @kernel
+def _screen(source: Source, queries: Queries, found: Found, start: int, stop: int) -> int:
+    """Keep the candidates in that span that their codes do not rule out. Return its new end."""
+    screen, end = source.screen, start
+    for at in range(start, stop):
+        number, row = get(found.queries, at), get(found.rows, at)
+        state, vector = queries.states[number], queries.vectors[number]
+        if state["radius"] == -np.inf:
+            continue
+        state["candidates"] += 1
+        put(found.queries, end, number)
+        put(found.rows, end, row)
+        if not len(screen.records):
+            end += 1
+            continue
+        reach = separation.straight_reach(screen.frame.metric, queries.factor * state["radius"])
+        ahead, reach = (
+            get(found.rows, min(at + _RECORDS_AHEAD, stop - 1)),
+            reach / screen.frame.scale,
+        )
+        end += may_be_within(screen, queries.codes, number, vector, row, ahead, reach)
+    return end
+
+
+@kernel
 def _verify(source: Source, queries: Queries, found: Found, count: int, listed: int) -> int:
     """Keep the matches among the candidates from `count` to `listed`. Return the new count."""
+    listed = _screen(source, queries, found, count, listed)
     vectors, lead = source.vectors, start_fetching(source.vectors, found.rows[count:listed])
     for at in range(count, listed):
         number, row = get(found.queries, at), get(found.rows, at)
@@ -158,7 +187,6 @@ def _verify(source: Source, queries: Queries, found: Found, count: int, listed: 
             continue
         ahead = get(found.rows, min(at + lead, listed - 1))
         apart = distance(vectors, row, ahead, queries.vectors[number], state["squared_norm"])
-        state["candidates"] += 1
         if apart <= queries.factor * state["radius"]:
             found.queries[count], found.rows[count], found.distances[count] = number, row, apart
             count += 1

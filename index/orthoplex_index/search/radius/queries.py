@@ -1,7 +1,7 @@
 """The radius searches: `near` finds any near point, and `within` finds all of them.
 
-Nothing but the tests of signs can lose a point. Every row that passes them has its exact distance
-computed, and so has every row that has no signs yet.
+Nothing but the tests of signs can lose a point. Every row that passes them is a candidate, as is
+every row that has no signs yet. A candidate is dropped only if it is certainly too far.
 """
 
 from functools import cached_property
@@ -112,7 +112,8 @@ class RadiusSearch:
         if (scan := self._scans.get(key := (signs, failure_probability))) is None:
             if len(self._scans) >= _REMEMBERED_SCANS:
                 self._scans.clear()
-            scan = self._scans[key] = RadiusScan(points, selection, signs, failure_probability)
+            scan = RadiusScan(points, selection, signs, self._index, failure_probability)
+            self._scans[key] = scan
         return scan
 
 

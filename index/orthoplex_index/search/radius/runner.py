@@ -9,20 +9,24 @@ from orthoplex_index.hashing.frame import Frame
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.search import costs
+from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.inputs import UNLIMITED
 from orthoplex_index.search.radius.kernel import Found, Queries, Source, search_radius
 from orthoplex_index.search.radius.matches import nearest_of
 from orthoplex_index.search.radius.rows import MatrixRows
+from orthoplex_index.search.radius.screening import Screen, empty_query_codes
 from orthoplex_index.search.signs.blocks import BLOCK_ROWS, GROUP, Signs
 from orthoplex_index.search.signs.counting import Readings, choose_planes, empty_readings
 from orthoplex_index.search.signs.thresholds import Thresholds, stage_levels, thresholds_for
 from orthoplex_index.simd import LANES, FixedSignature, by_reference, unit_error
+from orthoplex_index.sketches.records import NO_SKETCHER, no_records
 
 _QUERIES_A_PASS = 1024
 _LEAST_A_THREAD = 16
 _QUERIES_A_PROJECTION = 64
 _MATCHES_A_CALL = 8192
 _NO_THRESHOLDS = Thresholds(np.empty((0, 0), np.int32), np.empty((0, 0), np.int32), 0.0)
+_NO_SCREEN = Screen(Frame(np.empty(0, np.float32), 1.0, 0), NO_SKETCHER, no_records(NO_SKETCHER))
 _NO_MATCHES = Found(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
 
 _search_radius = FixedSignature(search_radius)
@@ -45,6 +49,7 @@ class RadiusScan:
         points: Points | MatrixRows,
         selection: Selection,
         signs: Signs | None,
+        index: Index | None,
         failure_probability: float,
     ) -> None:
         space, thresholds = points.space, _NO_THRESHOLDS
@@ -52,17 +57,23 @@ class RadiusScan:
             thresholds = thresholds_for(signs.planes.family, failure_probability)
         self.failure_bound, self.is_exact = thresholds.failure_bound, signs is None
         self._points, self._signs = points, signs  # they own the memory behind the handles
+        self._screen, row_cost = _NO_SCREEN, costs.exact_distances(1, space.width)
+        # Under dot, a record lacks the length that the bound needs.
+        if index is not None and index.records.fine_codes.size and space.metric != "dot":
+            model, row_cost = index.model, costs.rescoring(1, space.width)
+            self._screen = Screen(model.frame, model.fine_sketcher, index.records.fine_codes)
         source = Source(
             vectors=points.vectors,
             serials=points.serials,
             bitmap=selection.bitmap,
             scanned=selection.rows_from(signs.stop if signs else 0),
             groups=signs.groups if signs else np.empty(0, GROUP),
+            screen=self._screen,
             block_bytes=signs.planes.count * BLOCK_ROWS // 8 if signs else 0,
-            frame=signs.planes.frame if signs else Frame(np.empty(0, np.float32), 1.0, space.code),
+            frame=signs.planes.frame if signs else _NO_SCREEN.frame._replace(metric=space.code),
             span=signs.planes.span if signs else 0.0,
             rounding=unit_error(space.dim),
-            planes_a_row=round(costs.exact_distances(1, space.width) / costs.PLANE / 2),
+            planes_a_row=round(row_cost / costs.PLANE / 2),
             count_thresholds=thresholds.counts,
             key_thresholds=thresholds.keys,
         )
@@ -93,7 +104,8 @@ class RadiusScan:
     ) -> Found | None:
         """`held` counts the matches of all the batch's threads, roughly."""
         readings, blocks = self._readings(vectors, states), np.empty(len(vectors), np.int32)
-        queries = Queries(vectors, states, readings, blocks, goal.factor, goal.enough)
+        codes = empty_query_codes(self._screen, len(vectors))
+        queries = Queries(vectors, states, readings, codes, blocks, goal.factor, goal.enough)
         size, step, count = _MATCHES_A_CALL, 0, 0
         parts: list[Found] = []
         while held[0] <= goal.most:
