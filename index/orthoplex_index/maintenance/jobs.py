@@ -99,15 +99,16 @@ class Maintenance:
                     settings,
                     idle,
                     now - self._last_fit,
-                    partial(self._drift_from, snapshot),
+                    partial(self._drift_from, points, index),
                 )
             if job is None:
                 if self.auditor.is_due():
                     self._audit()
                 return self.auditor.has_work or idle < policy.idle_seconds_until_done(index)
             if job is not Job.BUILD_SEGMENT and points.count > most_points:
-                if index is None or not policy.can_catch_up(points, index):
-                    return True
+                with self._state.pin():  # the store is the same, as we hold the lock
+                    if index is None or not self._can_catch_up(points, index):
+                        return True
                 job = Job.BUILD_SEGMENT
 
             def other_work() -> None:
@@ -189,8 +190,10 @@ class Maintenance:
                 self._state.check_in_place()
                 save_boost(snapshot.points.store, self.auditor.boost)
 
-    def _drift_from(self, snapshot: Snapshot, start: int) -> float:
-        points, index = snapshot.points, snapshot.index
+    def _can_catch_up(self, points: Points, index: Index) -> bool:
+        return policy.can_catch_up(points, index, partial(self._drift_from, points, index))
+
+    def _drift_from(self, points: Points, index: Index | None, start: int) -> float:
         assert index is not None
         name, measured_from, measured_to, drift = self._drift
         if (name, measured_from) != (index.fit.name, start) or points.rows - start > 1.2 * (
@@ -224,14 +227,14 @@ class Maintenance:
     def _keep_up(self, executor: Executor) -> None:
         """Extend the index that is in use, while its successor is being made."""
         snapshot = self._state.snapshot
-        if snapshot.index is not None and policy.can_catch_up(snapshot.points, snapshot.index):
+        if snapshot.index is not None and self._can_catch_up(snapshot.points, snapshot.index):
             self._build_segment(executor)
 
     def _fitted(self, points: Points, latest: Callable[[], Points], executor: Executor) -> Index:
         """An index that also covers most of what is written while it is made. It has been saved."""
         index = fit_index(points, self._state.settings.index, executor)
         for _ in range(_CATCH_UP_ROUNDS):
-            if not policy.can_catch_up(points := latest(), index):
+            if not self._can_catch_up(points := latest(), index):
                 break
             index = _with_segment(points, index.extended(points, executor), executor)
         save_index(points.store, index)

@@ -21,6 +21,8 @@ _FIT_INTERVAL_FACTOR = 8  # under steady writes, fits take at most one part in s
 _IDLE_TAIL = 256
 _MERGE_RATIO = 3
 
+DriftFrom = Callable[[int], float]  # the drift of the rows from that one on
+
 
 class Job(Enum):
     COMPACT = "compact"  # copy the live rows to a new file, and fit
@@ -50,13 +52,19 @@ def _longest_tail(points: Points, index: Index) -> int:
     return max(INDEXED_FROM, points.count // 32)
 
 
+def _has_drifted(points: Points, index: Index, drift_from: DriftFrom) -> bool:
+    """Drifted rows would crowd a few buckets, so they stay in the tail until a new fit."""
+    new = points.rows - index.fit.rows
+    return new >= _DRIFTED_SHARE * index.fit.count and drift_from(index.fit.rows) >= LARGE_DRIFT
+
+
 def next_job(
     points: Points,
     index: Index | None,
     settings: dict[str, Any],
     idle: float,
     since_fit: float,
-    drift_from: Callable[[int], float],
+    drift_from: DriftFrom,
 ) -> Job | None:
     """`idle` and `since_fit` are seconds since the last write and since the last fit."""
     is_idle = idle >= IDLE_SECONDS
@@ -72,18 +80,17 @@ def next_job(
         if changes >= 1 or (changes >= _STALE_SHARE and may_refit):
             return Job.COMPACT if dead > max(_DEAD_SHARE * points.rows, INDEXED_FROM) else Job.FIT
         if tail >= (_IDLE_TAIL if is_idle else _longest_tail(points, index)):
-            # Drifted rows would crowd a few buckets, so they stay in the tail until a new fit.
-            new = points.rows - index.fit.rows
-            if new < _DRIFTED_SHARE * index.fit.count or drift_from(index.fit.rows) < LARGE_DRIFT:
+            if not _has_drifted(points, index, drift_from):
                 return Job.BUILD_SEGMENT
             return Job.FIT if may_refit else None
     return Job.COMPACT if idle >= idle_seconds_until_done(index) and wastes_space(points) else None
 
 
-def can_catch_up(points: Points, index: Index) -> bool:
+def can_catch_up(points: Points, index: Index, drift_from: DriftFrom) -> bool:
     """Whether the tail is due for a segment, but not so long that it may as well await a fit."""
     tail = points.rows - index.hashed_rows
-    return _longest_tail(points, index) <= tail <= _HOPELESS_SHARE * points.count
+    is_due = _longest_tail(points, index) <= tail <= _HOPELESS_SHARE * points.count
+    return is_due and not _has_drifted(points, index, drift_from)
 
 
 def idle_seconds_until_done(index: Index | None) -> float:

@@ -220,7 +220,7 @@ def test_the_background_thread_logs_any_failure_and_goes_on(caplog):
         def __init__(self, error=None):
             self.error, self.has_run = error, False
 
-        def step(self):
+        def step(self, visit_others, most_points):
             self.has_run = True
             if self.error:
                 raise self.error
