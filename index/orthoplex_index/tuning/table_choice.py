@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from orthoplex_index.schema.settings import IndexSettings
+from orthoplex_index.search import costs
 from orthoplex_index.search.knn.table_calibration import Strategy
 from orthoplex_index.tables.gather import WHOLE_BUCKET
 from orthoplex_index.tuning.probe_sweep import ProbeSweep
@@ -36,7 +37,8 @@ def choose_shape(count: int, width: int, has_links: bool, given: IndexSettings) 
     With links they are only the way in, and a few small ones do as well as many.
     """
     if has_links:
-        spill = given.spill or 2
+        # Beside a short vector, a second entry in each table is more memory than it is worth.
+        spill = given.spill or (2 if width >= costs.FINE_FROM else 1)
         return TableShape(given.tables or 16, given.polytope_dim or polytope_dim_for(count), spill)
     tables = given.tables or 32
     entries = min(max(width // 2, 128 if count < 1_000_000 else 96), 192)
