@@ -116,6 +116,14 @@ def filters(names: Names = None, out: Out = OUT) -> None:
 
 
 @app.command()
+def filter_cost(out: Out = OUT) -> None:
+    """One query a call with a new filter each time, beside the same query unfiltered."""
+    from benchmarks import filter_cost
+
+    filter_cost.run(out)
+
+
+@app.command()
 def profile(names: Names = None, out: Out = OUT) -> None:
     """Orthoplex alone: recall asked and delivered, two cores, AVX2, build time and memory."""
     from benchmarks import profile

@@ -22,7 +22,8 @@ from orthoplex_index.results import (
     Stats,
 )
 from orthoplex_index.schema.arguments import Include
-from orthoplex_index.search.knn.runner import EXACT, Neighbours
+from orthoplex_index.search.knn.inputs import EXACT
+from orthoplex_index.search.knn.runner import Neighbours
 from orthoplex_index.search.knn.single import Answer
 from orthoplex_index.search.radius.matches import Matches
 
@@ -65,9 +66,7 @@ def single_result(points: Points, found: Answer, include: Include) -> QueryResul
     ids, distances, rows, probes, candidates = found
     is_plain = not (include.vector or (include.metadata and points.has_documents))
     attachments = () if is_plain else _attachments(points, np.asarray(rows), include)
-    return QueryResult(
-        list(map(Hit, ids, distances, *attachments)), Stats("lsh", probes, candidates)
-    )
+    return QueryResult(list(map(Hit, ids, distances, *attachments)), _stats((probes, candidates)))
 
 
 def batch_result(points: Points, found: Neighbours, include: Include) -> BatchResult:

@@ -27,11 +27,13 @@ def warm_up(scratch: str | os.PathLike[str] | None = None) -> None:
         for links in (16, 0):
             settings = {"tables": 1, "links": links}
             collection = db.create_collection(f"links-{links}", 8, "euclidean", index=settings)
-            collection.upsert(range(len(vectors)), vectors)
+            collection.upsert(range(len(vectors)), vectors, [{"n": n} for n in range(len(vectors))])
             collection.query(id=0, method="lsh", include=["vector"])
             collection.query(vectors[0].astype(np.float32), method="lsh")
         collection.query_batch(vectors[:32], 1, method="exact")
         collection.query_batch(vectors[:2], 1, method="exact")
+        collection.query(vectors[0], filter={"n": {"$gt": 0, "$in": [1, 2]}}, method="exact")
+        collection.upsert(range(500), vectors[:500])  # its run is merged into the column's first
         collection.near(vectors[0], 0.1)
         collection.range(vectors[0], 0.1)
     with suppress(OSError):  # a full disk costs only the next start's time

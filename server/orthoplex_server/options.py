@@ -55,6 +55,7 @@ class LimitOptions:
     max_json_depth: int = option(64, "Of metadata.", min=1, max=190)
     max_filter_depth: int = option(64, "Of a filter, as JSON.", min=1, max=100)
     max_filter_terms: int = option(2048, "Keys in a filter; a list for $in is one.", min=1)
+    max_filter_values: int = option(1_000_000, "In all the lists of a filter, as for $in.", min=1)
     max_queued: int = option(512, "Requests that wait for a thread.", min=1)
     max_pending_bytes: int = option(512 << 20, "Of all the request bodies in flight.", min=1)
     max_snapshot_bytes: int = option(1 << 40, "Of a backup to restore.", min=1)

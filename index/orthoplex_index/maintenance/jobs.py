@@ -102,6 +102,7 @@ class Maintenance:
                     partial(self._drift_from, points, index),
                 )
             if job is None:
+                self._keep_columns_up()
                 if self.auditor.is_due():
                     self._audit()
                 return self.auditor.has_work or idle < policy.idle_seconds_until_done(index)
@@ -180,6 +181,12 @@ class Maintenance:
     def disown(self) -> None:
         """A forked child's calls must reach the state, which refuses them."""
         self._lock = threading.Lock()
+
+    def _keep_columns_up(self) -> None:
+        self._executor = executor = Executor()
+        with self._state.pin() as snapshot, suppress(CancelledError):
+            fields = snapshot.points.fields
+            fields.keep_up(fields.names, snapshot.points.rows, executor)
 
     def _audit(self) -> None:
         self._executor = executor = Executor()
@@ -282,6 +289,7 @@ class Maintenance:
             save_boost(draft, self.auditor.boost)
             copied = caught_up()
             index = index and index.extended(copied, executor)
+            copied.fields.keep_up(snapshot.points.fields.names, copied.rows, executor)
             # Writers wait for the last step, so it must not pause.
             old = state.move_to(copy.log, index, partial(copy.catch_up, executor=Executor()))
         old.retire()

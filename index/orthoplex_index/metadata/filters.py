@@ -10,35 +10,36 @@ MAX_FIELD_LENGTH = 1024
 COMPARISONS = ("$gt", "$gte", "$lt", "$lte")
 
 Scalar = str | int | float | bool | None
+_SCALAR_TYPES = {str, int, float, bool, type(None)}
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class OneOf:
     field: str
-    values: tuple[Scalar, ...]
+    values: list[Scalar]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Compare:
     field: str
     operator: str
     bound: str | int | float
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Exists:
     field: str
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Not:
     part: "Filter"
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Combined:
     needs_all: bool
-    parts: tuple["Filter", ...]
+    parts: list["Filter"]
 
 
 Filter = OneOf | Compare | Exists | Not | Combined
@@ -59,8 +60,8 @@ def parse(given: Any, where: str = "$", depth: int = 0) -> Filter:
         if key in ("$and", "$or"):
             if not isinstance(value, list) or not value:
                 raise _refusal(inner, "expected a non-empty array of filters")
-            each = (parse(part, f"{inner}[{at}]", depth + 1) for at, part in enumerate(value))
-            parts.append(Combined(key == "$and", tuple(each)))
+            each = [parse(part, f"{inner}[{at}]", depth + 1) for at, part in enumerate(value)]
+            parts.append(_all_of(each) if key == "$and" else Combined(False, each))
         elif key == "$not":
             parts.append(Not(parse(value, inner, depth + 1)))
         elif len(key) > MAX_FIELD_LENGTH:
@@ -69,7 +70,17 @@ def parse(given: Any, where: str = "$", depth: int = 0) -> Filter:
             raise _refusal(inner, "expected a field name, $and, $or or $not")
         else:
             parts.append(_condition(key, value, inner, depth))
-    return Combined(True, tuple(parts))
+    return _all_of(parts)
+
+
+def _all_of(parts: list[Filter]) -> Filter:
+    """One flat conjunction, so that all its parts can be ordered by how much they match."""
+    if len(parts) == 1:
+        return parts[0]
+    flat: list[Filter] = []
+    for part in parts:
+        flat += part.parts if isinstance(part, Combined) and part.needs_all else [part]
+    return Combined(True, flat)
 
 
 def _check_depth(where: str, depth: int) -> None:
@@ -80,21 +91,22 @@ def _check_depth(where: str, depth: int) -> None:
 def _condition(field: str, given: Any, where: str, depth: int) -> Filter:
     _check_depth(where, depth)
     if not isinstance(given, dict):
-        return OneOf(field, (_scalar(given, where),))
+        return OneOf(field, [_scalar(given, where)])
     if not given:
         raise _refusal(where, "expected a value or at least one operator")
-    parts = (_operator(field, key, value, f"{where}.{key}", depth) for key, value in given.items())
-    return Combined(True, tuple(parts))
+    parts = [_operator(field, key, value, f"{where}.{key}", depth) for key, value in given.items()]
+    return _all_of(parts)
 
 
 def _operator(field: str, operator: str, value: Any, where: str, depth: int) -> Filter:
     if operator in ("$eq", "$ne"):
-        equals = OneOf(field, (_scalar(value, where),))
+        equals = OneOf(field, [_scalar(value, where)])
         return equals if operator == "$eq" else Not(equals)
     if operator in ("$in", "$nin"):
         if not isinstance(value, list):
             raise _refusal(where, f"expected an array, got {shown(value)}")
-        among = OneOf(field, tuple(_scalar(each, where) for each in value))
+        are_scalars = set(map(type, value)) <= _SCALAR_TYPES
+        among = OneOf(field, value if are_scalars else [_scalar(each, where) for each in value])
         return among if operator == "$in" else Not(among)
     if operator in COMPARISONS:
         if isinstance(value, bool) or not isinstance(value, str | int | float):

@@ -5,12 +5,12 @@ Each write is committed to the store, and then shown by a new `Points` view.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from orthoplex_index.errors import InvalidRequestError
 from orthoplex_index.metadata.fields import FieldIndex
+from orthoplex_index.points.columns import StoredColumns
 from orthoplex_index.points.ids import IdList, IdTable, id_list, pack
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.vectors import Vectors
@@ -98,7 +98,7 @@ class PointLog:
             open_block=open_block,
             ids=ids,
             serials=self._serials,
-            fields=FieldIndex(partial(stored.read_document_range, self._store)),
+            fields=FieldIndex(StoredColumns(self._store)),
             has_documents=has_documents,
         )
 
@@ -175,6 +175,7 @@ class PointLog:
         filled = slice(unfinished % self._block_rows, stop % self._block_rows)
         open_block[filled] = new.vectors[unfinished - start :]
         before.ids.extend(new.ids)
+        before.fields.notice_write(start, new.documents)
         self._serials = with_room(self._serials, start, stop)
         self._serials[start:stop] = new.serials
         return replace(

@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from orthoplex_index.simd import get, inline
+from orthoplex_index.simd import (
+    FixedSignature,
+    as_int,
+    get,
+    get_as,
+    inline,
+    kernel_with_gil,
+    lowest_bit,
+    put,
+)
 
 
 @inline
@@ -10,14 +19,34 @@ def is_selected(bitmap: np.ndarray, row: int) -> int:
     return get(bitmap, row >> 3) >> (row & 7) & 1
 
 
+@kernel_with_gil
+def _list_rows(bitmap: np.ndarray, start: int, out: np.ndarray) -> int:
+    count, at = 0, start >> 3
+    while at < len(bitmap):
+        size = 8 if at + 8 <= len(bitmap) else 1
+        word = get_as(bitmap, at, np.int64) if size == 8 else as_int(get(bitmap, at))
+        word &= -1 << max(start - 8 * at, 0)
+        while word:
+            put(out, count, 8 * at + lowest_bit(word))
+            count, word = count + 1, word ^ 1 << lowest_bit(word)
+        at += size
+    return count
+
+
+_fixed_list_rows = FixedSignature(_list_rows)
+
+
 class Selection:
     """Immutable. A set bit of `bitmap` is a selected row; bits from `span` on are clear."""
 
-    def __init__(self, bitmap: np.ndarray, span: int, count: int) -> None:
+    def __init__(
+        self, bitmap: np.ndarray, span: int, count: int, rows: np.ndarray | None = None
+    ) -> None:
+        """`rows` spares it listing them, if the caller has them in rising order."""
         self.bitmap = bitmap
         self.span = span
         self.count = count
-        self._suffixes: dict[int, np.ndarray] = {}
+        self._suffixes: dict[int, np.ndarray] = {} if rows is None else {0: rows}
 
     @classmethod
     def of(cls, chosen: np.ndarray) -> "Selection":
@@ -34,9 +63,8 @@ class Selection:
     def rows_from(self, start: int) -> np.ndarray:
         """In rising order, int32. Do not change the array: it is kept for the next caller."""
         if (rows := self._suffixes.get(start)) is None:
-            chosen = np.unpackbits(self.bitmap[start // 8 :], bitorder="little")[start % 8 :]
-            rows = (np.flatnonzero(chosen.view(bool)) + start).astype(np.int32)
-            self._suffixes[start] = rows
+            out = np.empty(min(self.count, max(self.span - start, 0)), np.int32)
+            rows = self._suffixes[start] = out[: _fixed_list_rows(self.bitmap, start, out)]
         return rows
 
     def holds(self, rows: np.ndarray) -> np.ndarray:

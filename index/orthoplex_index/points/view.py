@@ -11,6 +11,7 @@ import orjson
 
 from orthoplex_index.metadata import documents, filters
 from orthoplex_index.metadata.fields import FieldIndex
+from orthoplex_index.points.filtering import passing
 from orthoplex_index.points.ids import NO_ROW, IdList, IdTable
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.vectors import Vectors, copy_rows
@@ -66,12 +67,13 @@ class Points:
         if filter is None:
             return self.alive
         text = documents.to_json(filter, "the filter", "invalid_filter")
-        key = text if len(text) < 256 else hashlib.sha256(text).digest()
+        key = text if len(text) < 1 << 16 else hashlib.sha256(text).digest()
         if (selection := self._selections.get(key)) is None:
-            passing = self.fields.matching(filters.parse(orjson.loads(text)), self.rows)
+            node = filters.parse(orjson.loads(text))
+            columns = self.fields.columns(filters.fields_of(node), self.rows)
             if len(self._selections) >= _REMEMBERED_FILTERS:
                 self._selections.clear()
-            selection = self._selections[key] = Selection.of(passing & self.alive.mask())
+            selection = self._selections[key] = passing(node, columns, self.alive)
         return selection
 
     def read_vectors(self, rows: np.ndarray) -> np.ndarray:

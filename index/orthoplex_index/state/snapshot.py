@@ -6,11 +6,11 @@ from functools import cached_property
 from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.search.index import Index
-from orthoplex_index.search.knn.planner import Planner, Request
+from orthoplex_index.search.knn.planner import Efforts, Planner, Request
 from orthoplex_index.search.radius.queries import RadiusSearch
 from orthoplex_index.search.radius.rows import SignedRows
 
-_REMEMBERED = 16
+_REMEMBERED, _REMEMBERED_EFFORTS = 16, 1024
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,15 @@ class Snapshot:
     points: Points
     index: Index | None
     _planners: dict[tuple[Selection, Request], Planner] = field(default_factory=dict)
+    _efforts: Efforts = field(default_factory=dict)
     _radius_searches: dict[Selection, RadiusSearch] = field(default_factory=dict)
 
     def planner(self, selection: Selection, request: Request) -> Planner:
         if (planner := self._planners.get((selection, request))) is None:
             if len(self._planners) >= _REMEMBERED:
                 self._planners.clear()
-            planner = Planner(self.points, self.index, selection, request)
+            efforts = self._efforts if len(self._efforts) < _REMEMBERED_EFFORTS else None
+            planner = Planner(self.points, self.index, selection, request, efforts)
             self._planners[selection, request] = planner
         return planner
 

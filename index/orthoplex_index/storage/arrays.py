@@ -1,4 +1,4 @@
-"""Named arrays of any size in LMDB: the hash's parameters, tables and sketches."""
+"""Named arrays of any size in LMDB: the hash's parameters, tables, sketches and columns."""
 
 from collections.abc import Collection
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from orthoplex_index.storage.store import Store, Transaction, damaged, row_key
 
+COLUMN_PREFIX = "columns/"  # of the arrays of metadata columns; all others are the index's
 _PIECE_BYTES = (256 << 10) - 24  # with LMDB's header and the checksum, whole pages
 _PIECES_A_COMMIT = 64  # users' writes wait for the commit in progress, so it is kept short
 
@@ -39,8 +40,11 @@ def read_array(transaction: Transaction, name: str, out: np.ndarray) -> np.ndarr
     return out
 
 
-def drop_other_arrays(transaction: Transaction, kept: Collection[str]) -> None:
+def drop_other_arrays(
+    transaction: Transaction, kept: Collection[str], of_columns: bool = False
+) -> None:
     names = {name.encode() for name in kept}
     for key in transaction.keys("arrays"):
-        if key.partition(b"\0")[0] not in names:
+        is_ours = key.startswith(COLUMN_PREFIX.encode()) == of_columns
+        if is_ours and key.partition(b"\0")[0] not in names:
             transaction.delete("arrays", key)

@@ -54,8 +54,10 @@ class Limits(LimitOptions):
             )
 
     def check_filter(self, filter: Any) -> None:
-        terms = 0
+        terms = values = 0
         for depth, level in enumerate(_levels(filter), 1):
             terms += sum(len(each) or 1 for each in level if isinstance(each, dict))
+            values += sum(len(each) for each in level if isinstance(each, list))
+            self._check("the number of the filter's values", values, "max_filter_values")
             self._check("the filter's depth", depth, "max_filter_depth")
             self._check("the number of the filter's terms", terms, "max_filter_terms")

@@ -4,28 +4,119 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from orthoplex_index import InvalidRequestError
+from orthoplex_index import Database, InvalidRequestError
+from orthoplex_index.metadata import fields
 from orthoplex_index.metadata.fields import FieldIndex
-from orthoplex_index.metadata.filters import parse
+from orthoplex_index.metadata.filters import fields_of, parse
+from orthoplex_index.points.columns import StoredColumns
+from orthoplex_index.points.filtering import passing
+from orthoplex_index.points.selection import Selection
 from tests.support import reference, strategies
+from tests.support.servers import wait_until
 
 
-def index_over(documents, reads=None):
-    def read(start, stop):
-        if reads is not None:
-            reads.append((start, stop))
-        return [(row, orjson.dumps(documents[row])) for row in range(start, stop) if documents[row]]
+class Documents:
+    """A field index over a list, which is too short for any column to be saved."""
 
-    return FieldIndex(read)
+    def __init__(self, documents):
+        self._documents, self.reads = documents, []
+        self._index = FieldIndex(self)
+
+    def documents(self, start, stop):
+        self.reads.append((start, stop))
+        numbered = enumerate(self._documents[start:stop], start)
+        return [(row, orjson.dumps(each)) for row, each in numbered if each]
+
+    def saved_fields(self):
+        return {}
+
+    def matching(self, node, rows, alive=None):
+        among = Selection.of(np.ones(rows, bool) if alive is None else alive)
+        found = passing(node, self._index.columns(fields_of(node), rows), among)
+        assert found.rows.tolist() == np.flatnonzero(found.mask()).tolist()
+        assert found.count == len(found.rows)
+        return found.mask()
 
 
 @settings(max_examples=300)
 @given(st.lists(strategies.metadata, max_size=12), strategies.filters)
 def test_columns_agree_with_a_loop_over_json(documents, filter):
-    index = index_over(documents)
-    for rows in (len(documents) // 2, len(documents), len(documents) // 3):
+    index = Documents(documents)
+    for rows in (len(documents) // 2, len(documents) * 5 // 6, len(documents), len(documents) // 3):
         expected = [reference.matches(filter, each) for each in documents[:rows]]
         assert index.matching(parse(filter), rows).tolist() == expected
+
+
+def test_windows_lists_and_conjunctions_over_many_runs(rng):
+    numbers = [0, -0.0, 0.5, -3, 2**53, 2**53 + 1, -(2**63), 2**64 - 1, 1e300, *range(-30, 30)]
+    words = ["", "a", "a\0", "ab", "é", "\uffff", "😀", *(f"w{n}" for n in range(40))]
+
+    def some(values, count=None):
+        places = rng.integers(len(values), size=count or 1).tolist()
+        return [values[at] for at in places] if count else values[places[0]]
+
+    documents = [
+        {"n": some(numbers), "word": some(words), "tags": some(words, 2), "row": row}
+        for row in range(700)
+    ]
+    index = Documents(documents)
+    for rows in (500, 620, 650, 651, 700, 333):
+        alive = rng.random(rows) < 0.8
+        for field, values in (("n", numbers), ("word", words), ("tags", words)) * 4:
+            low, high = sorted(some(values, 2))
+            window = {some(["$gt", "$gte"]): low, some(["$lt", "$lte"]): high}
+            for filter in (
+                {field: window},
+                {field: {"$in": some(values, 30)}},
+                {field: {"$in": some(values[-40:], 30)}},
+                {field: window, "row": {"$in": [3, 299, 630, 650]}},
+                {field: {"$gt": low}, "row": {"$gte": 290, "$lt": 310}, "word": {"$ne": "a"}},
+            ):
+                expected = [reference.matches(filter, each) for each in documents[:rows]] & alive
+                assert index.matching(parse(filter), rows, alive).tolist() == expected.tolist()
+
+
+def test_a_column_outlives_a_restart_a_fit_and_a_compaction(tmp_path, rng, monkeypatch):
+    monkeypatch.setattr(fields, "_UNSAVED_ROWS", 300)
+    reads, read = [], StoredColumns.documents
+    monkeypatch.setattr(StoredColumns, "documents", lambda *at: reads.append(at[1:]) or read(*at))
+
+    def write(docs, ids):
+        docs.upsert(ids, rng.random((len(ids), 4)), [{"n": n % 10} for n in ids])
+
+    def check_after_a_restart(count):
+        reads.clear()
+        with Database(tmp_path) as db:
+            assert db.collection("docs").count({"n": 3}) == count
+        assert sum(stop - start for start, stop in reads) < 300
+
+    with Database(tmp_path) as db:
+        write(docs := db.create_collection("docs", 4), range(1000))
+        assert docs.count({"n": 3}) == 100
+        docs.query(np.ones(4), method="lsh")  # saving an index must leave the column's arrays
+        write(docs, range(1000, 1100))
+    check_after_a_restart(110)
+    with Database(tmp_path) as db:
+        write(docs := db.collection("docs"), range(1100, 1600))  # and nothing asks for the field
+        store = docs._state.snapshot.points.store
+        wait_until(lambda: StoredColumns(store).saved_fields() == {"n": 1600})
+        docs.delete(range(500))
+        docs.optimize()
+    check_after_a_restart(110)
+
+
+def test_a_damaged_column_is_made_again(tmp_path, rng, monkeypatch, caplog):
+    monkeypatch.setattr(fields, "_UNSAVED_ROWS", 50)
+    with Database(tmp_path) as db:
+        docs = db.create_collection("docs", 2)
+        docs.upsert(range(100), rng.random((100, 2)), [{"n": n} for n in range(100)])
+        assert docs.count({"n": {"$lt": 7}}) == 7
+        with docs._state.snapshot.points.store.writing() as transaction:
+            transaction.delete("arrays", transaction.keys("arrays")[0])
+    for _ in range(2):
+        with Database(tmp_path) as db:
+            assert db.collection("docs").count({"n": {"$lt": 9}}) == 9
+    assert caplog.text.count("a saved column is damaged") == 1
 
 
 @pytest.mark.parametrize(
@@ -49,15 +140,14 @@ def test_columns_agree_with_a_loop_over_json(documents, filter):
     ],
 )
 def test_the_documented_cases(filter, document, expected):
-    assert index_over([document]).matching(parse(filter), 1)[0] == expected
+    assert Documents([document]).matching(parse(filter), 1)[0] == expected
 
 
 def test_json_is_read_once_for_a_field():
-    reads = []
-    index = index_over([{"n": n} for n in range(30)], reads)
+    index = Documents([{"n": n} for n in range(30)])
     for bound, rows in ((3, 20), (7, 20), (25, 30)):
         assert np.count_nonzero(index.matching(parse({"n": {"$lt": bound}}), rows)) == bound
-    assert reads == [(0, 20), (20, 30)]
+    assert index.reads == [(0, 20), (20, 30)]
 
 
 _KEYS = st.sampled_from(
@@ -81,7 +171,7 @@ def test_any_json_is_a_filter_or_a_clear_refusal(filter, documents):
     except InvalidRequestError as error:
         assert error.code == "invalid_filter"
     else:
-        assert index_over(documents).matching(parsed, len(documents)).shape == (len(documents),)
+        assert Documents(documents).matching(parsed, len(documents)).shape == (len(documents),)
 
 
 @pytest.mark.parametrize(

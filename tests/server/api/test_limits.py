@@ -20,7 +20,7 @@ JSON = {"content-type": "application/json"}
 LIMITS = {
     "body-bytes": 300_000, "json-values": 60_000, "batch": 50, "hits": 100, "reply-bytes": 5000,
     "metadata-bytes": 2000, "json-depth": 5, "filter-depth": 5, "filter-terms": 6, "queued": 2,
-    "pending-bytes": 250_000, "snapshot-bytes": 1000,
+    "pending-bytes": 250_000, "snapshot-bytes": 1000, "filter-values": 55_000,
 }  # fmt: skip
 
 
@@ -68,6 +68,13 @@ def http(limited):
             {"filter": {"n": {"$in": [1] * 70_000}}},
             413,
             "json-values",
+        ),
+        (
+            "/points/count",
+            {"filter": {"n": {"$in": [1] * 55_000}}},
+            {"filter": {"n": {"$in": [1] * 30_000, "$nin": [2] * 25_001}}},
+            422,
+            "filter-values",
         ),
         ("/points/delete", {"ids": ["x"] * 50}, {"ids": ["x"] * 51}, 422, "batch"),
         ("/points", points(1), points(51), 422, "batch"),

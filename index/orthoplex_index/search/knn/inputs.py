@@ -12,6 +12,7 @@ from orthoplex_index.tables.gather import GatherOptions
 
 RANKS = (1, 3, 10, 30, 100, 300, 1000)  # the values of k that calibration measures
 UNLIMITED = 2**62
+EXACT = -1  # in place of the probes of a query that was answered by a scan
 NO_HIDDEN_ROWS = np.empty((1, 0), np.int32)
 
 # What one query did. With no row excluded, its hits would be about as hard to find as the `rank`

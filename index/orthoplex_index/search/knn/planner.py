@@ -17,7 +17,7 @@ from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.calibration import MARGINS, Plan
 from orthoplex_index.search.knn.inputs import Effort
 from orthoplex_index.search.knn.runner import IndexSearch, Neighbours, scan_exactly
-from orthoplex_index.search.knn.single import Answer
+from orthoplex_index.search.knn.single import MAX_K, Answer, scan_singly
 from orthoplex_index.search.knn.walk_calibration import boosted
 
 MAX_BOOST = 64.0  # from which on a query is answered exactly
@@ -43,6 +43,9 @@ class Request(NamedTuple):
         of the others; the hits after those lose to other shards'.
         """
         return 1 + math.ceil((self.k - 1) / self.shards)
+
+
+Efforts = dict[tuple[Request, float], Effort | None]
 
 
 @lru_cache(256, typed=True)
@@ -73,8 +76,14 @@ class Planner:
     """
 
     def __init__(
-        self, points: Points, index: Index | None, selection: Selection, request: Request
+        self,
+        points: Points,
+        index: Index | None,
+        selection: Selection,
+        request: Request,
+        efforts: Efforts | None = None,
     ) -> None:
+        """`efforts` remembers first tries, for the same points and index under other filters."""
         self._points, self._selection, self._request = points, selection, request
         self._first: IndexSearch | None = None
         wants_exact = request.method == "exact" or (request.recall == 1 and request.probes is None)
@@ -91,18 +100,29 @@ class Planner:
         changes = points.rows - index.fit.rows if index.links.size else index.fit.changes(points)
         unseen = min(changes / points.count, 1)
         self._boost = request.boost * (_coarse(1 + unseen) if unseen > 0.02 else 1)
+        # The plan depends on the selection only through this rounded share, so it can be reused.
+        fitted = max(index.fit.count, points.count)
+        rarity = _coarse(fitted / selection.count)
+        self._rank, self._matches = request.k * rarity, fitted / rarity
         self._distrust_bias = (
-            unseen > 0.1 or selection.count < 0.9 * points.count or request.boost > 1
+            unseen > 0.1 or self._matches < 0.9 * points.count or request.boost > 1
         )
-        self._rank = request.k * _coarse(max(index.fit.count, points.count) / selection.count)
-        self._first = self._search(1)
+        efforts = {} if efforts is None else efforts
+        if (request, rarity) not in efforts:
+            efforts[request, rarity] = self._effort(1)
+        self._first = self._search(efforts[request, rarity])
 
     def run(self, queries: np.ndarray, executor: Executor) -> Neighbours:
         return self._run(self._first, queries, 1, executor)
 
     def run_singly(self, query: np.ndarray) -> Answer | None:
         """The quick way for one query. None if it must go through `run`."""
-        return self._first.run_singly(query) if self._first else None
+        if not 0 < self._request.k <= MAX_K:
+            return None
+        if self._first is not None:
+            return self._first.run_singly(query)
+        vectors, ids = self._points.vectors, self._points.ids.reference()
+        return scan_singly(vectors, self._selection.rows, ids, query, self._request.k)
 
     def first_try(self, queries: np.ndarray, executor: Executor) -> Neighbours | None:
         """With no retries, so a query may get too few hits. None where the plan is a scan."""
@@ -117,7 +137,9 @@ class Planner:
         if found.retries:
             again = found.stats["retry"] > 0
             widened = self._widened(search.effort, widened, found.stats["rank"][again])
-            better = self._run(self._search(widened), queries[again], widened, executor)
+            better = self._run(
+                self._search(self._effort(widened)), queries[again], widened, executor
+            )
             found.overwrite(again, better)
         return found
 
@@ -129,7 +151,12 @@ class Planner:
         shortfall = _RANK_UNDERCOUNT * float(np.median(ranks)) / (self._rank * widened)
         return widened * _coarse(max(2, shortfall))
 
-    def _search(self, widened: float) -> IndexSearch | None:
+    def _search(self, effort: Effort | None) -> IndexSearch | None:
+        if effort is None:
+            return None
+        return IndexSearch(effort, self._points, self._index, self._selection, self._request.k)
+
+    def _effort(self, widened: float) -> Effort | None:
         """For hits that many times farther down the order than expected. None for an exact scan."""
         request, rank, is_retry = self._request, self._rank * widened, widened > 1
         if request.probes is not None:
@@ -140,8 +167,7 @@ class Planner:
         if effort is None:
             return None
         margin = max(effort.margin, _RETRY_MARGIN * is_retry)
-        effort = effort._replace(margin=margin, distrust_bias=self._distrust_bias or is_retry)
-        return IndexSearch(effort, self._points, self._index, self._selection, request.k)
+        return effort._replace(margin=margin, distrust_bias=self._distrust_bias or is_retry)
 
     def _limited_walk(self, effort: Effort, rank: float, is_retry: bool) -> Effort:
         """With the limits at which a query asks for another try."""
@@ -162,7 +188,7 @@ class Planner:
         return effort._replace(max_rank=int(tolerated))
 
     def _scanning_cost(self) -> float:
-        return self._selection.count * costs.sketch_rates(self._index.model.sketcher.lines).scanned
+        return self._matches * costs.sketch_rates(self._index.model.sketcher.lines).scanned
 
     def _plan(self, rank: float, miss: float) -> Plan | None:
         if rank == 0 and not self._index.model.sketcher.lines:
@@ -171,7 +197,7 @@ class Planner:
 
     def _choose(self, rank: float) -> Effort | None:
         """Through the index or over all selected sketches; None for an exact scan."""
-        miss, matches = 1 - self._request.recall, self._selection.count
+        miss, matches = 1 - self._request.recall, self._matches
         rank *= self._request.counted / self._request.k
         indexed, sketches = self._plan(rank, miss), self._plan(0, miss)
         if self._request.method == "lsh":

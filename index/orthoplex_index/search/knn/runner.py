@@ -12,6 +12,7 @@ from orthoplex_index.search.exact.batch_scan import scan_with_bounds
 from orthoplex_index.search.exact.scan import scan_each
 from orthoplex_index.search.index import Index
 from orthoplex_index.search.knn.inputs import (
+    EXACT,
     NO_HIDDEN_ROWS,
     QUERY_STATS,
     Batch,
@@ -20,11 +21,10 @@ from orthoplex_index.search.knn.inputs import (
     Search,
 )
 from orthoplex_index.search.knn.kernel import search_batch
-from orthoplex_index.search.knn.single import MAX_K, Answer, search_singly
+from orthoplex_index.search.knn.single import Answer, search_singly
 from orthoplex_index.search.scratch import BLOCK, scratch_for
 from orthoplex_index.simd import FixedSignature, by_reference
 
-EXACT = -1  # in place of the probes of a query that was answered by a scan
 _QUERIES_FOR_BOUNDS = 8
 _QUERIES_A_SCAN = 64
 
@@ -115,8 +115,6 @@ class IndexSearch:
         return found
 
     def run_singly(self, query: np.ndarray) -> Answer | None:
-        if self.arguments.k > MAX_K:
-            return None
         ids = self._points.ids.reference()
         return search_singly(self.arguments, scratch_for(*self._size), ids, query)
 

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from orthoplex_index.points.ids import IdList, join_ids
+from orthoplex_index.points.vectors import Vectors
 from orthoplex_index.schema.arguments import MAX_ID_BYTES
-from orthoplex_index.search.knn.inputs import NO_HIDDEN_ROWS, QUERY_STATS, Batch, Search
+from orthoplex_index.search.exact.scan import scan_each
+from orthoplex_index.search.knn.inputs import EXACT, NO_HIDDEN_ROWS, QUERY_STATS, Batch, Search
 from orthoplex_index.search.knn.kernel import search_batch
 from orthoplex_index.search.scratch import Scratch
 from orthoplex_index.simd import FixedSignature, as_row, by_reference, kernel
@@ -38,8 +40,11 @@ class _Buffers(NamedTuple):
     text: np.ndarray  # uint8: the ids, each followed by a NUL
 
 
+_Views = tuple[_Buffers, memoryview, memoryview, memoryview, memoryview]
+
+
 class _PerThread(threading.local):
-    views: tuple[_Buffers, memoryview, memoryview, memoryview, memoryview] | None = None
+    views: _Views | None = None
 
 
 _mine = _PerThread()
@@ -54,24 +59,45 @@ def _search(search: Search, scratch: Scratch, ids: IdList, out: _Buffers, query:
     return join_ids(ids.data, ids.bounds, rows[0], 0, out.text)
 
 
-_fixed_search = FixedSignature(_search)
+@kernel
+def _scan(
+    vectors: Vectors, among: np.ndarray, ids: IdList, out: _Buffers, query: np.ndarray, k: int
+) -> int:
+    distances, rows = as_row(out.distances[:k]), as_row(out.rows[:k])
+    scan_each(vectors, among, as_row(query), distances, rows)
+    out.stats[0].probes, out.stats[0].candidates = EXACT, len(among)
+    return join_ids(ids.data, ids.bounds, rows[0], 0, out.text)
 
 
-def _new_views() -> tuple[_Buffers, memoryview, memoryview, memoryview, memoryview]:
+_fixed_search, _fixed_scan = FixedSignature(_search), FixedSignature(_scan)
+
+
+def _new_views() -> _Views:
     distances, rows, stats = np.empty(MAX_K), np.empty(MAX_K, np.int32), np.empty(1, QUERY_STATS)
     text = np.empty(MAX_K * (MAX_ID_BYTES + 1), np.uint8)
     buffers = by_reference(_Buffers(NO_HIDDEN_ROWS, distances, rows, stats, text))
-    return buffers, distances.data, rows.data, stats.view(np.int64).data, text.data
+    _mine.views = buffers, distances.data, rows.data, stats.view(np.int64).data, text.data
+    return _mine.views
 
 
 def search_singly(
     search: Search, scratch: Scratch, ids: IdList, query: np.ndarray
 ) -> Answer | None:
     """`query` is (width,) float32, and k at most MAX_K. None if it needs the general path."""
-    if _mine.views is None:
-        _mine.views = _new_views()
-    out, distances, rows, stats, text = _mine.views
-    size, k = _fixed_search(search, scratch, ids, out, query), search.k
+    views = _mine.views or _new_views()
+    return _answer(views, _fixed_search(search, scratch, ids, views[0], query), search.k)
+
+
+def scan_singly(
+    vectors: Vectors, among: np.ndarray, ids: IdList, query: np.ndarray, k: int
+) -> Answer | None:
+    """The same by an exact scan of at least k rows."""
+    views = _mine.views or _new_views()
+    return _answer(views, _fixed_scan(vectors, among, ids, views[0], query, k), k)
+
+
+def _answer(views: _Views, size: int, k: int) -> Answer | None:
+    _, distances, rows, stats, text = views
     found = str(text[: size - 1], "utf-8").split("\0") if size else []
     if len(found) != k:  # it asked for another try, or an id holds a NUL
         return None

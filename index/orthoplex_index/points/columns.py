@@ -1,0 +1,86 @@
+"""A collection's columns in its store: a record that lists their runs, and the runs' arrays."""
+
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_128_hexdigest
+
+from orthoplex_index.errors import OrthoplexError, UnavailableError
+from orthoplex_index.metadata.runs import Run
+from orthoplex_index.storage.arrays import COLUMN_PREFIX, drop_other_arrays, put_arrays, read_array
+from orthoplex_index.storage.rows import read_document_range
+from orthoplex_index.storage.store import Store
+
+logger = logging.getLogger("orthoplex")
+
+_DTYPES = {"keys": np.uint8, "key_bounds": np.int64, "rows": np.int32, "row_bounds": np.int64}
+
+
+def _array_names(field: str, start: int, stop: int) -> list[str]:
+    prefix = f"{COLUMN_PREFIX}{xxh3_128_hexdigest(field.encode())}/{start}-{stop}"
+    return [f"{prefix}/{name}" for name in _DTYPES]
+
+
+class StoredColumns:
+    """A run is recorded as its start, its stop and the lengths of its arrays."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def documents(self, start: int, stop: int) -> list[tuple[int, bytes]]:
+        return read_document_range(self._store, start, stop)
+
+    def _record(self) -> dict[str, Any]:
+        with suppress(UnavailableError), self._store.reading() as transaction:
+            return transaction.record("columns") or {}
+        return {}
+
+    def saved_fields(self) -> dict[str, int]:
+        return {field: runs[-1][1] for field, runs in self._record().items()}
+
+    def load(self, field: str) -> list[Run]:
+        runs, described = [], self._record().get(field, ())
+        try:
+            with self._store.reading() as transaction:
+                for start, stop, *lengths in described:
+                    parts = zip(
+                        _array_names(field, start, stop), lengths, _DTYPES.values(), strict=True
+                    )
+                    arrays = [
+                        read_array(transaction, name, np.empty(length, dtype))
+                        for name, length, dtype in parts
+                    ]
+                    runs.append(Run(start, stop, *arrays))
+        except UnavailableError as error:
+            logger.warning("a saved column is damaged, and is made again: %s", error)
+            self.save(field, ())
+            return []
+        return runs
+
+    def save(self, field: str, runs: Iterable[Run]) -> None:
+        record, arrays, described = self._record(), {}, []
+        saved = record.pop(field, [])
+        for run in runs:
+            its_arrays = [getattr(run, name) for name in _DTYPES]
+            described.append([run.start, run.stop, *map(len, its_arrays)])
+            if described[-1] not in saved:
+                arrays.update(
+                    zip(_array_names(field, run.start, run.stop), its_arrays, strict=True)
+                )
+        record |= {field: described} if described else {}
+        kept = [
+            name
+            for each, runs in record.items()
+            for run in runs
+            for name in _array_names(each, *run[:2])
+        ]
+        try:
+            put_arrays(self._store, arrays)
+            with self._store.writing() as transaction:
+                transaction.put_record("columns", record)
+                drop_other_arrays(transaction, kept, of_columns=True)
+        except OrthoplexError as error:
+            logger.warning("a column was not saved, so a restart will make it again: %s", error)

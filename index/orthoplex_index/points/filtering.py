@@ -1,0 +1,66 @@
+"""From a parsed filter to the rows that pass it. A conjunction starts with its narrowest part."""
+
+import numpy as np
+
+from orthoplex_index.metadata.column import Column, Postings
+from orthoplex_index.metadata.filters import Combined, Compare, Filter, Not, OneOf
+from orthoplex_index.metadata.keys import ALL_KEYS, Interval, interval_of
+from orthoplex_index.points.selection import Selection
+
+_FEW_SPANS = 8  # against which a row's own key is tested one by one
+
+
+def passing(node: Filter, columns: dict[str, Column], among: Selection) -> Selection:
+    """The rows of `among` that pass. The columns must cover them."""
+    if isinstance(node, Not):
+        failing = passing(node.part, columns, among)
+        return Selection(among.bitmap ^ failing.bitmap, among.span, among.count - failing.count)
+    if not isinstance(node, Combined):
+        return _having(_postings(node, columns), among)
+    if node.needs_all:
+        return _passing_all(node.parts, columns, among)
+    bitmap = np.zeros_like(among.bitmap)
+    for part in node.parts:
+        if isinstance(part, Not | Combined):
+            bitmap |= passing(part, columns, among).bitmap
+        else:
+            _postings(part, columns).collect(among.bitmap, bitmap)
+    return Selection(bitmap, among.span, int(np.bitwise_count(bitmap).sum()))
+
+
+def _postings(node: Filter, columns: dict[str, Column]) -> Postings:
+    assert not isinstance(node, Not | Combined)
+    column = columns[node.field]
+    if isinstance(node, OneOf):
+        return column.equal_to_any(node.values)
+    is_compare = isinstance(node, Compare)
+    return column.within(interval_of(node.operator, node.bound) if is_compare else ALL_KEYS)
+
+
+def _passing_all(parts: list[Filter], columns: dict[str, Column], among: Selection) -> Selection:
+    intervals: dict[str, Interval] = {}
+    simple, nested = [], []
+    for part in parts:
+        if isinstance(part, Not | Combined):
+            nested.append(part)
+        # In an array, different elements may meet two bounds, so those cannot be joined.
+        elif isinstance(part, Compare) and columns[part.field].is_single_valued:
+            known = intervals.get(part.field, ALL_KEYS)
+            intervals[part.field] = known.intersection(interval_of(part.operator, part.bound))
+        else:
+            simple.append(_postings(part, columns))
+    simple += [columns[field].within(each) for field, each in intervals.items()]
+    for postings in sorted(simple, key=lambda each: each.entries):
+        among = _having(postings, among)
+    for part in nested:
+        among = passing(part, columns, among)
+    return among
+
+
+def _having(postings: Postings, among: Selection) -> Selection:
+    bitmap = np.zeros(len(among.bitmap), np.uint8)
+    is_narrow = 2 * among.count < postings.entries and postings.spans.shape[1] <= _FEW_SPANS
+    if is_narrow and postings.column.is_single_valued:
+        rows = postings.keep(among.rows, bitmap)
+        return Selection(bitmap, among.span, len(rows), rows)
+    return Selection(bitmap, among.span, *postings.collect(among.bitmap, bitmap))
