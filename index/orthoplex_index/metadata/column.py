@@ -60,12 +60,10 @@ def _order(run: RunHandles, key: int, stream: np.ndarray, start: int, stop: int)
 def _place(run: RunHandles, stream: np.ndarray, start: int, stop: int, is_after: bool) -> int:
     """How many of the run's keys come before that one; with `is_after`, or equal it."""
     low, high = 0, as_int(run.key_count)
-    while low < high:
+    while low < high:  # by arithmetic, as a branch here would be mispredicted half the time
         middle = (low + high) // 2
-        if _order(run, middle, stream, start, stop) < is_after:
-            low = middle + 1
-        else:
-            high = middle
+        is_before = as_int(_order(run, middle, stream, start, stop) < is_after)
+        low, high = low + is_before * (middle + 1 - low), middle + is_before * (high - middle)
     return low
 
 

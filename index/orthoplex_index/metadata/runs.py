@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from orthoplex_index.metadata.keys import key_of, values_at
-from orthoplex_index.simd import as_int, get, inline, kernel, put
+from orthoplex_index.simd import as_int, get, get_as, inline, kernel, lowest_bit, put
 
 
 class Run(NamedTuple):
@@ -28,7 +28,16 @@ def compare(
     one: np.ndarray, start: int, stop: int, other: np.ndarray, first: int, last: int
 ) -> int:
     """Negative, zero or positive, as `one[start:stop]` sorts against `other[first:last]`."""
-    for at in range(min(stop - start, last - first)):
+    shared, skipped = min(stop - start, last - first), 0
+    while skipped + 8 <= shared:
+        differing = get_as(one, start + skipped, np.int64) ^ get_as(
+            other, first + skipped, np.int64
+        )
+        if differing:
+            skipped += lowest_bit(differing) >> 3
+            break
+        skipped += 8
+    for at in range(skipped, shared):
         difference = as_int(get(one, start + at)) - as_int(get(other, first + at))
         if difference:
             return difference

@@ -61,7 +61,8 @@ class StoredColumns:
         return runs
 
     def save(self, field: str, runs: Iterable[Run]) -> None:
-        record, arrays, described = self._record(), {}, []
+        record, described = self._record(), []
+        arrays: dict[str, np.ndarray] = {}
         saved = record.pop(field, [])
         for run in runs:
             its_arrays = [getattr(run, name) for name in _DTYPES]

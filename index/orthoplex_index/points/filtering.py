@@ -33,8 +33,9 @@ def _postings(node: Filter, columns: dict[str, Column]) -> Postings:
     column = columns[node.field]
     if isinstance(node, OneOf):
         return column.equal_to_any(node.values)
-    is_compare = isinstance(node, Compare)
-    return column.within(interval_of(node.operator, node.bound) if is_compare else ALL_KEYS)
+    if isinstance(node, Compare):
+        return column.within(interval_of(node.operator, node.bound))
+    return column.within(ALL_KEYS)
 
 
 def _passing_all(parts: list[Filter], columns: dict[str, Column], among: Selection) -> Selection:
