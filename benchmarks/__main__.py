@@ -64,6 +64,14 @@ def ingest(out: Out = OUT) -> None:
 
 
 @app.command()
+def collections(count: int = 20_000, out: Out = OUT) -> None:
+    """Many small collections under a limit of 1,024 files: the start, queries and memory."""
+    from benchmarks import many_collections
+
+    many_collections.run(count, out)
+
+
+@app.command()
 def radius(names: Names = None, out: Out = OUT) -> None:
     """`range` and `near` on real data, beside exact searches by faiss and by BLAS."""
     from benchmarks import radius

@@ -76,7 +76,7 @@ class Collection(RadiusMethods):
     def info(self) -> CollectionInfo:
         """The collection's settings, size and index parameters."""
         settings = self._state.settings
-        with self._state.pin() as snapshot:
+        with self._state.peek() as snapshot:
             points, index = snapshot.points, snapshot.index
             chosen = index.model.parameters if index else {}
             given = settings.index.model_dump()
@@ -275,7 +275,7 @@ class Collection(RadiusMethods):
 
     def quality(self) -> Quality:
         """The calibration curve, the recall of audited live queries, and drift."""
-        with self._state.pin() as snapshot:
+        with self._state.peek() as snapshot:
             return quality_of(snapshot.points, snapshot.index, self._maintenance.auditor)
 
     def backup(self, file: archive.File) -> None:

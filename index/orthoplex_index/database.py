@@ -1,16 +1,16 @@
 """The embedded database: a folder of collections, held by one process."""
 
 import os
-import resource
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 from orthoplex_index.catalog import OpenCatalogs
 from orthoplex_index.collection import Collection
-from orthoplex_index.errors import NotFoundError, UnavailableError, closed, name_taken
+from orthoplex_index.errors import closed, name_taken
 from orthoplex_index.maintenance import backups
+from orthoplex_index.open_set import OPEN_SET
 from orthoplex_index.results import CollectionInfo
 from orthoplex_index.schema import arguments
 from orthoplex_index.schema.settings import (
@@ -21,26 +21,13 @@ from orthoplex_index.schema.settings import (
 )
 from orthoplex_index.state.collection_state import put_settings
 from orthoplex_index.storage import archive
+from orthoplex_index.storage.open_files import raise_file_limit
 
 _CATALOGS = OpenCatalogs()
-_OPEN_FILES = 1 << 16
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _allow_many_files() -> None:
-    """A collection holds three files open, and the usual limit is 1,024."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
-    if 0 <= soft < wanted:
-        with suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
-
-
-def _not_found(name: str) -> NotFoundError:
-    return NotFoundError(f"there is no collection {name!r}", "collection_not_found")
 
 
 class Database:
@@ -54,7 +41,7 @@ class Database:
 
     def __init__(self, path: str | os.PathLike[str], *, threads: int | None = None) -> None:
         threads = _cores() if threads is None else arguments.positive_integer("threads", threads)
-        _allow_many_files()
+        raise_file_limit()
         self._catalog = _CATALOGS.acquire(self, Path(path).expanduser(), threads)
         self._folder, self._scheduler = self._catalog.folder, self._catalog.scheduler
         self._closed = False
@@ -79,17 +66,13 @@ class Database:
             dim=dim, metric=metric, target_recall=target_recall, index=index
         )
         with self._changing():
-            if (
-                arguments.collection_name(name) in self._catalog.collections
-                or name in self._catalog.unavailable
-            ):
+            if arguments.collection_name(name) in self._catalog:
                 existing = self.collection(name)
                 check_same(name, existing._state.settings, settings)
                 return existing
-            with self._folder.files(name).drafting() as draft:
+            with OPEN_SET.room(), self._folder.files(name).drafting() as draft:
                 put_settings(draft, settings)
-                self._folder.files(name).publish(draft)
-            return self._catalog.adopt(name, draft)
+                return self._catalog.publish(name, draft)
 
     def restore_collection(
         self, name: str, file: archive.File, *, replace: bool = False
@@ -102,53 +85,30 @@ class Database:
         self._check_replaceable(name, replace)
         with archive.reading(file) as source:
             size = os.fstat(source.fileno()).st_size if source is not file else 0
-            with files.drafting(4 * size) as draft:
+            with OPEN_SET.room(), files.drafting(4 * size) as draft:
                 backups.fill_from_archive(draft, source)
                 with self._changing():
                     self._check_replaceable(name, replace)
-                    if (old := self._catalog.collections.get(name)) is not None:
-                        old._close(
-                            UnavailableError(f"the collection {name!r} was restored; get it again")
-                        )
-                    try:
-                        files.publish(draft)
-                    except BaseException:
-                        if old is not None:
-                            self._catalog.open(name)
-                        raise
-                    self._catalog.unavailable.pop(name, None)
-                    files.remove_old_generations()
-                    return self._catalog.adopt(name, draft)
+                    return self._catalog.publish(name, draft)
 
     def collection(self, name: str) -> Collection:
         self._check_open()
-        if isinstance(name, str) and (found := self._catalog.collections.get(name)) is not None:
-            return found
-        self._check_open()  # a close may have emptied the catalog meanwhile
-        if (error := self._catalog.unavailable.get(arguments.collection_name(name))) is not None:
-            raise UnavailableError(error.detail, error.code)
-        raise _not_found(name)
+        return self._catalog.collection(arguments.collection_name(name))
 
     def list_collections(self) -> list[CollectionInfo]:
         """The collections in order of name, without any that could not be opened."""
         self._check_open()
-        found = []
-        for _, collection in sorted(self._catalog.collections.items()):
-            with suppress(NotFoundError):  # deleted meanwhile
-                found.append(collection.info())
-        return found
+        return [each.info for each in self._catalog.summaries()]
 
     def unavailable_collections(self) -> dict[str, str]:
         """The collections that could not be opened, each with the reason."""
+        self._catalog.find_damage()
         return {name: error.detail for name, error in sorted(self._catalog.unavailable.items())}
 
     def delete_collection(self, name: str) -> None:
         """Delete a collection and its files, also a damaged one."""
         with self._changing():
-            if self._catalog.unavailable.pop(arguments.collection_name(name), None) is None:
-                self.collection(name)._close(_not_found(name))
-                del self._catalog.collections[name]
-            self._folder.files(name).remove()
+            self._catalog.delete(arguments.collection_name(name))
 
     def close(self) -> None:
         """Wait for calls in progress, and release the folder. All writes are already on disk.
@@ -161,8 +121,7 @@ class Database:
     def _check_open(self) -> None:
         if self._closed:
             raise closed()
-        if (gone := self._catalog.gone) is not None:
-            raise UnavailableError(gone.detail, gone.code)
+        self._catalog.check_open()
 
     @contextmanager
     def _changing(self) -> Iterator[None]:
@@ -174,10 +133,9 @@ class Database:
 
     def _check_replaceable(self, name: str, replace: bool) -> None:
         self._check_open()
-        if not replace and (name in self._catalog.collections or name in self._catalog.unavailable):
+        if not replace and name in self._catalog:
             raise name_taken(name)
 
     def _adopt_file(self, name: str, file: Path) -> None:
         with self._changing():
-            self._folder.files(arguments.collection_name(name)).adopt(file)
-            self._catalog.open(name)
+            self._catalog.adopt_file(arguments.collection_name(name), file)

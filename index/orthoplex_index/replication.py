@@ -11,8 +11,36 @@ from orthoplex_index.collection import Collection
 from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.database import Database
 from orthoplex_index.maintenance.backups import archive_of
+from orthoplex_index.results import CollectionInfo
+from orthoplex_index.schema.arguments import collection_name
 from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.storage.archive import Batch
+
+
+def if_open(database: Database, name: str) -> Collection | None:
+    """The collection, if it exists and its file is open. This never waits."""
+    return database._catalog.if_open(name)
+
+
+def is_open(collection: Collection) -> bool:
+    """False if the next call has to open the collection's file again."""
+    return collection._state.is_loaded
+
+
+def describe(database: Database, name: str) -> CollectionInfo:
+    """A collection's `info`, for which a closed one usually stays closed."""
+    return database._catalog.summary(collection_name(name)).info
+
+
+def names(database: Database) -> list[str]:
+    """Those of all the collections, in order, with any that cannot be opened."""
+    database._check_open()
+    return database._catalog.names()
+
+
+def furthest_applied(database: Database) -> int:
+    """The greatest `applied` of all the collections."""
+    return max((each.position for each in database._catalog.summaries()), default=0)
 
 
 def applied(collection: Collection) -> int:
@@ -52,7 +80,7 @@ def state_of(collection: Collection) -> tuple[CollectionState, Executor]:
 
 def archive_pieces(collection: Collection) -> Iterator[bytes]:
     """The bytes that `backup` writes, each piece made when the reader asks for it."""
-    return archive_of(collection._state)
+    yield from archive_of(collection._state)  # keeps `collection` alive, so it can be reopened
 
 
 def copy_file(collection: Collection, target: Path) -> None:

@@ -90,11 +90,14 @@ class Metrics:
 
         with suppress(OrthoplexError):  # a busy server's own numbers are wanted most of all
             listing = await backend.describe_all()
-            indexed = [each for each in listing["collections"] if each["indexed"]]
+            # A closed collection takes no memory, and is not opened for its quality.
+            indexed = [
+                each for each in listing["collections"] if each["indexed"] and each["memory_bytes"]
+            ]
             for at in range(0, len(indexed), _ASSESS_CONCURRENCY):
                 await asyncio.gather(*map(assess, indexed[at : at + _ASSESS_CONCURRENCY]))
             self._collections, self._unavailable = (
                 listing["collections"],
                 len(listing["unavailable"]),
             )
-        return generate_latest(self._registry)
+        return await asyncio.to_thread(generate_latest, self._registry)

@@ -6,17 +6,19 @@ of its own collection, and the work of smaller ones.
 
 import ctypes
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 from orthoplex_index.concurrency.executor import CancelledError, Executor
 from orthoplex_index.concurrency.forks import disown_in_children
+from orthoplex_index.concurrency.locks import if_free
 from orthoplex_index.concurrency.pausing import PausingExecutor
 from orthoplex_index.links.graph import with_rows
 from orthoplex_index.maintenance import policy
@@ -43,7 +45,7 @@ _SMALLER = 4  # times: a collection whose fit another one's pauses for
 _CATCH_UP_ROUNDS = 3
 
 
-def _return_freed_memory() -> None:
+def return_freed_memory() -> None:
     with suppress(OSError, AttributeError):  # only glibc keeps it, and only glibc has this call
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -87,11 +89,11 @@ class Maintenance:
         if not self._lock.acquire(blocking=False):
             return True
         try:
-            if self._stopped:
+            if self._stopped or not self._state.is_loaded:
                 return False
             now = time.monotonic()
             idle, settings = now - self._state.last_write, self._state.settings.index.model_dump()
-            with self._state.pin() as snapshot:
+            with self._state.peek() as snapshot:
                 points, index = snapshot.points, snapshot.index
                 job = policy.next_job(
                     points,
@@ -176,7 +178,21 @@ class Maintenance:
         """End the job in progress, and start no other."""
         self._stopped = self._executor.cancelled = True
         with self._lock:
-            pass
+            self.release_memory()
+
+    def locked_if_idle(self) -> AbstractContextManager[bool]:
+        """Yields whether no job is in progress. Then none can start."""
+        return if_free(self._lock)
+
+    def will_be_due(self) -> bool:
+        """Whether a job is due, or will be once writes have paused."""
+        snapshot, settings = self._state.snapshot, self._state.settings.index.model_dump()
+        points, index = snapshot.points, snapshot.index
+        return policy.next_job(points, index, settings, math.inf, math.inf, lambda _: 0) is not None
+
+    def release_memory(self) -> None:
+        """Forget the last job and the audited queries."""
+        self._executor, self.auditor = Executor(), Auditor(self.auditor.boost)
 
     def disown(self) -> None:
         """A forked child's calls must reach the state, which refuses them."""
@@ -228,7 +244,7 @@ class Maintenance:
             except MapFullError:
                 self._state.reopen()
             finally:
-                _return_freed_memory()
+                return_freed_memory()
                 logger.debug("maintenance ended", extra=described)
 
     def _keep_up(self, executor: Executor) -> None:

@@ -9,10 +9,11 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from typing import Protocol
 
 from orthoplex_index.errors import OrthoplexError
-from orthoplex_index.maintenance.jobs import Maintenance
 
 logger = logging.getLogger("orthoplex")
 
@@ -21,10 +22,16 @@ _NICENESS = 3  # queries come first; much more, and it would sit descheduled hol
 _RETRY_SECONDS = 5.0
 
 
+class Watched(Protocol):
+    """A collection's `Maintenance`, or a catalog, which looks after its closed collections."""
+
+    def step(self, visit_others: Callable[[float], None], most_points: float) -> bool: ...
+
+
 class Scheduler:
     def __init__(self) -> None:
         # For each collection: its name, for the log, and the time of its next visit.
-        self._due: dict[Maintenance, tuple[str, float]] = {}
+        self._due: dict[Watched, tuple[str, float]] = {}
         self._changed = threading.Condition()
         self._stopped = False
         self._thread = threading.Thread(
@@ -32,7 +39,7 @@ class Scheduler:
         )
         self._thread.start()
 
-    def watch(self, name: str, maintenance: Maintenance) -> None:
+    def watch(self, name: str, maintenance: Watched) -> None:
         with self._changed:
             if not self._due:
                 self._changed.notify()

@@ -1,4 +1,4 @@
-"""The state of one open collection: the snapshot that readers use, and every change to it."""
+"""The state of one collection: the snapshot that readers use, and every change to it."""
 
 import logging
 import threading
@@ -12,6 +12,7 @@ import numpy as np
 
 from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.concurrency.forks import disown_in_children
+from orthoplex_index.concurrency.locks import if_free
 from orthoplex_index.errors import OrthoplexError, StorageFullError, UnavailableError, forked
 from orthoplex_index.metadata import documents
 from orthoplex_index.points.ids import NO_ROW, pack
@@ -23,6 +24,7 @@ from orthoplex_index.search.index import Index
 from orthoplex_index.state.saved_index import load_index
 from orthoplex_index.state.snapshot import Snapshot
 from orthoplex_index.storage.folder import CollectionFiles
+from orthoplex_index.storage.open_files import close_if_unused
 from orthoplex_index.storage.store import FORMAT_VERSION, Store, damaged
 
 logger = logging.getLogger("orthoplex")
@@ -42,14 +44,26 @@ def read_settings(store: Store) -> CollectionSettings:
 
 
 class CollectionState:
-    """Writers take turns under one lock. Readers take none."""
+    """Writers take turns under one lock. Readers take none.
 
-    def __init__(self, name: str, files: CollectionFiles, store: Store) -> None:
+    Its file may be closed while it is idle. The next use calls `reload`, which opens it again.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        files: CollectionFiles,
+        store: Store,
+        reload: Callable[["CollectionState"], None],
+    ) -> None:
         self.name = name
         self.files = files
         self.last_write = 0.0  # on the monotonic clock
         self.next_position: int | None = None  # to be stored with the next write
         self.shards = 1  # of a cluster's collection, if this is one of them
+        self.was_used = False  # since this was last cleared
+        self._reload = reload
+        self._snapshot: Snapshot | None = None  # and no `_log`, while the file is closed
         self._lock = threading.RLock()
         self._gone: OrthoplexError | None = None
         disown_in_children(self)
@@ -73,17 +87,40 @@ class CollectionState:
             raise
 
     def _publish(self, index: Index | None) -> None:
-        points = self._log.points
-        self.snapshot = Snapshot(points, index and index.extended(points, Executor()))
+        points, self.position = self._log.points, self._log.position
+        self._snapshot = Snapshot(points, index and index.extended(points, Executor()))
 
     @property
-    def position(self) -> int:
-        return self._log.position
+    def snapshot(self) -> Snapshot:
+        """The current one, unpinned."""
+        while (snapshot := self._snapshot) is None:
+            self.ensure_loaded()
+        return snapshot
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._snapshot is not None
+
+    @property
+    def loaded_rows(self) -> int:
+        return 0 if (snapshot := self._snapshot) is None else snapshot.points.rows
+
+    def ensure_loaded(self) -> None:
+        if self._snapshot is None:
+            with self._writing():
+                pass
 
     def pin(self) -> Snapshot:
-        while not (snapshot := self.snapshot).points.store.enter():
-            with self._writing():  # waits out a change of stores, or says why there is none
+        self.was_used = True
+        while (snapshot := self._snapshot) is None or not snapshot.points.store.enter():
+            with self._writing():  # opens the file, waits out a change of stores, or says why not
                 pass
+        return snapshot
+
+    def peek(self) -> Snapshot:
+        """`pin` for monitoring and upkeep, which must not keep a collection from being idle."""
+        was_used, snapshot = self.was_used, self.pin()
+        self.was_used = was_used
         return snapshot
 
     @contextmanager
@@ -101,6 +138,9 @@ class CollectionState:
         with self._lock:
             if self._gone is not None:
                 raise type(self._gone)(self._gone.detail, self._gone.code)
+            self.was_used = True
+            if self._snapshot is None:
+                self._reload(self)
             yield self._log.points
 
     @contextmanager
@@ -212,11 +252,34 @@ class CollectionState:
             if self._log.points.store.map_bytes <= points.store.map_bytes:
                 raise StorageFullError("the process has no more address space to map the file in")
 
+    @contextmanager
+    def locked_if_idle(self) -> Iterator[bool]:
+        """Yields whether the file is open and no write is in progress. Then none can start."""
+        with if_free(self._lock) as is_taken:
+            yield is_taken and self._gone is None and self.is_loaded
+
+    def unload(self) -> bool:
+        """Within `locked_if_idle`: close the file, unless it is being read or has been removed."""
+        store = self._log.points.store
+        if is_closed := store.is_in_place() and close_if_unused(store):
+            self._snapshot = None
+            del self._log
+        return is_closed
+
+    def load_again(self, store: Store) -> None:
+        settings = read_settings(store)
+        if Space(settings.metric, settings.dim) != self.space:
+            raise damaged("its file was replaced by another collection's")
+        self._load(store)
+
     def close(self, reason: OrthoplexError) -> None:
         """Refuse all further use with `reason`, and wait for the reads in progress."""
         with self._lock:
             self._gone = reason
-        self.snapshot.points.store.close()
+            snapshot, self._snapshot = self._snapshot, None
+        if snapshot is not None:
+            snapshot.points.store.close()
+            del self._log  # a user may keep the collection, but not its memory
 
     def disown(self) -> None:
         self._lock, self._gone = threading.RLock(), self._gone or forked()

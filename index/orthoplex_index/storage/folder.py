@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import mmap
 import os
 import re
 import shutil
@@ -10,14 +11,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from xxhash import xxh3_64_digest
+
 from orthoplex_index.concurrency.forks import disown_in_children
 from orthoplex_index.errors import ConflictError, StorageFullError, UnavailableError, folder_removed
-from orthoplex_index.storage.store import FORMAT_VERSION, Store, check_format, damaged, is_same_file
+from orthoplex_index.storage.store import (
+    CHECKSUM_BYTES,
+    FORMAT_VERSION,
+    Store,
+    check_format,
+    damaged,
+    is_same_file,
+)
 
 FORMAT_FILE = "orthoplex-format"
 DRAFTS = "orthoplex-drafts"  # emptied whenever the folder is opened
 
 _LOCK_FILE = "orthoplex-lock"
+_SUMMARY_FILE = "summary"
+_META_BYTES = 256  # of a meta page: they hold the number of its commit
 _GENERATION = re.compile(r"\d+\.mdb")
 _COLLECTION = re.compile(r"(?:[a-z0-9_-]|\+[a-z]){1,64}")
 
@@ -55,8 +67,11 @@ class CollectionFiles:
         self._owner, self._drafts = owner, owner.path / DRAFTS
 
     def _generations(self) -> list[Path]:
-        found = [path for path in self.folder.glob("*.mdb") if _GENERATION.fullmatch(path.name)]
-        return sorted(found, key=lambda path: int(path.stem))
+        try:
+            found = list(filter(_GENERATION.fullmatch, os.listdir(self.folder)))
+        except FileNotFoundError:
+            return []
+        return [self.folder / name for name in sorted(found, key=lambda name: int(name[:-4]))]
 
     def current(self) -> Path:
         self._owner.check_in_place()
@@ -64,9 +79,43 @@ class CollectionFiles:
             raise damaged(f"the collection {self._name!r} is damaged: its data file is missing")
         return generations[-1]
 
-    def open(self, map_bytes: int = 0) -> Store:
-        sync_path(self.folder)  # a killed process may have left its rename unsynced
+    def open(self, map_bytes: int = 0, is_synced: bool = False) -> Store:
+        if not is_synced:
+            sync_path(self.folder)  # a killed process may have left its rename unsynced
         return Store(self._name, self.current(), map_bytes=map_bytes)
+
+    def _seal(self, summary: bytes) -> bytes:
+        """A checksum of a summary, and of the state of the file that it describes."""
+        if not (generations := self._generations()):
+            raise FileNotFoundError
+        descriptor = os.open(generations[-1], os.O_RDONLY)
+        try:
+            status = os.fstat(descriptor)
+            # The time alone would not do: it is coarse, and a commit does not sync it.
+            commits = [os.pread(descriptor, _META_BYTES, at) for at in (0, mmap.PAGESIZE)]
+        finally:
+            os.close(descriptor)
+        file = f"{self._name} {generations[-1].name} {status.st_size} {status.st_mtime_ns}"
+        return xxh3_64_digest(b"".join([file.encode(), *commits, summary]), FORMAT_VERSION)
+
+    def saved_summary(self) -> bytes | None:
+        """What `save_summary` was given, if the collection's file has not changed since."""
+        with suppress(OSError), open(os.path.join(self.folder, _SUMMARY_FILE), "rb", 0) as file:
+            sealed = file.read()
+            if self._seal(summary := sealed[:-CHECKSUM_BYTES]) == sealed[-CHECKSUM_BYTES:]:
+                return summary
+        return None
+
+    def save_summary(self, summary: bytes) -> None:
+        """It only spares an opening, so it is not synced, and a failure is no error."""
+        with suppress(OSError):
+            if self.saved_summary() != summary and self._owner.is_in_place():
+                (self.folder / _SUMMARY_FILE).write_bytes(summary + self._seal(summary))
+
+    def discard_summary(self) -> None:
+        with suppress(OSError):
+            if self._owner.is_in_place():
+                (self.folder / _SUMMARY_FILE).unlink()
 
     def check_in_place(self, store: Store) -> None:
         """Raise unless whoever opens the folder next will find what is written to `store`."""
@@ -196,7 +245,8 @@ class DataFolder:
         sync_path(self.path)
 
     def names(self) -> list[str]:
-        folders = (path.name for path in self._collections.iterdir() if path.is_dir())
+        with os.scandir(self._collections) as entries:
+            folders = [each.name for each in entries if each.is_dir()]
         return sorted(
             re.sub(r"\+([a-z])", lambda match: match[1].upper(), folder)
             for folder in folders

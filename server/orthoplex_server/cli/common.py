@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Annotated, Any, NoReturn
 
 import typer
+from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.progress import Progress, TextColumn
 from rich.table import Table
@@ -21,6 +22,8 @@ from orthoplex_server.options import option
 Name = Annotated[str, typer.Argument(help="The collection.")]
 Filter = Annotated[str | None, typer.Option(help='Such as {"year": {"$gte": 2020}}.')]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+
+_MOST_FOLDED_ROWS = 500  # rich takes about a millisecond for each
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +62,17 @@ def progress_bar() -> Progress:
 
 
 def show_table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:
+    lines = [[printable(str(cell)) for cell in row] for row in rows]
+    if len(lines) > _MOST_FOLDED_ROWS:
+        widths = [max(map(cell_len, column)) for column in zip(header, *lines, strict=True)]
+        for line in (header, *lines):
+            print("  ".join(map(set_cell_size, line, widths)).rstrip())
+        return
     table = Table(*header, box=None, pad_edge=False, show_header=any(header))
     for column in table.columns:
         column.overflow = "fold"
-    for row in rows:
-        table.add_row(*(Text(printable(str(cell))) for cell in row))  # Text is never read as markup
+    for line in lines:
+        table.add_row(*map(Text, line))  # Text is never read as markup
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
 
 

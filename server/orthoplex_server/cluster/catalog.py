@@ -71,8 +71,6 @@ class Catalog:
         with suppress(UncertainSwapError):  # if it fails, another has done as much
             await self.compare_and_swap(name, entry, revision)
 
-    async def entries(self) -> dict[str, Entry]:
-        found = {
-            name: (await self.look_up(name))[0] for name in await self._broker.keys("collection")
-        }
-        return {name: entry for name, entry in found.items() if entry is not None}
+    async def names(self) -> list[str]:
+        """In order, with some whose collections were dropped."""
+        return await self._broker.keys("collection")

@@ -11,10 +11,11 @@ import orjson
 from nats.js.errors import NotFoundError as NoStreamError
 
 from orthoplex_index import InvalidRequestError, NotFoundError, OrthoplexError, UnavailableError
-from orthoplex_index.replication import as_shard
+from orthoplex_index.replication import as_shard, if_open
 from orthoplex_server.api.errors import status_of
 from orthoplex_server.api.limits import Limits
-from orthoplex_server.api.operations import Operation
+from orthoplex_server.api.operations import Describe, Operation
+from orthoplex_server.api.replies import Json
 from orthoplex_server.cluster import shard_operations  # noqa: F401  (it adds to Operation.by_name)
 from orthoplex_server.cluster.broker import TRANSIENT_ERRORS, Broker
 from orthoplex_server.cluster.log import Change, LogReader, MessageRef, message_at
@@ -201,16 +202,20 @@ class Node(StandaloneBackend):
             outcome = self._replica.outcomes.get(header["position"])
             return None if outcome is None else b'{"count":%d}' % outcome
         try:
-            try:
-                collection = self.database.collection(header["uid"])
-            except NotFoundError:
-                collection = await asyncio.to_thread(
-                    self._replica.collection, header["uid"], header["settings"]
-                )
             operation = Operation.by_name[header["operation"]].model_validate(orjson.loads(body))
-            reply = await self._dispatcher.run(as_shard(collection, self._broker.shards), operation)
+            reply = await self._run_on_shard(header["uid"], header["settings"], operation)
         except UnavailableError:
             return None  # another replica may do better
         except OrthoplexError as error:
             reply = {"error": [status_of(error), error.code, error.detail]}
         return orjson.dumps(reply, option=orjson.OPT_SERIALIZE_NUMPY)
+
+    async def _run_on_shard(self, uid: str, settings: Json, operation: Operation) -> Json:
+        if (collection := if_open(self.database, uid)) is None:
+            if isinstance(operation, Describe):
+                with suppress(NotFoundError):
+                    return await self._describe_closed(uid)
+            collection = await self._dispatcher.in_pool(
+                self._dispatcher.open_pool, self._replica.collection, uid, settings
+            )
+        return await self._dispatcher.run(as_shard(collection, self._broker.shards), operation)

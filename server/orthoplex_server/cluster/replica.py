@@ -49,8 +49,7 @@ class Replica:
 
     def _covering(self, ref: MessageRef, checkpoint: int) -> MessageRef:
         """Data of the first release has no high-water mark, and tells only the log's length."""
-        positions = (replication.applied(self.database.collection(uid)) for uid in self.uids())
-        furthest = max(checkpoint, max(positions, default=0) >> OFFSET_BITS)
+        furthest = max(checkpoint, replication.furthest_applied(self.database) >> OFFSET_BITS)
         return ref if ref.sequence >= furthest else MessageRef(furthest)
 
     def save_high_water(self, ref: MessageRef) -> None:
@@ -81,7 +80,8 @@ class Replica:
         }
 
     def uids(self) -> list[str]:
-        return [each.name for each in self.database.list_collections()]
+        """With any that is damaged: a snapshot must fail, and not leave that one out."""
+        return replication.names(self.database)
 
     def save(self, checkpoint: int, log_id: str) -> None:
         with self._lock:
@@ -166,7 +166,7 @@ class Replica:
         with self._lock:
             self.is_complete, self.outcomes = False, {}
             self._write_checkpoint()
-            for uid in [*self.uids(), *self.database.unavailable_collections()]:
+            for uid in self.uids():
                 self.database.delete_collection(uid)
             for uid, file in files.items():
                 replication.adopt_file(self.database, uid, file)

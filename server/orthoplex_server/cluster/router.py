@@ -25,7 +25,7 @@ from orthoplex_server.cluster import reads, scans, timeouts, writes
 from orthoplex_server.cluster.broker import Broker, with_retries
 from orthoplex_server.cluster.catalog import Catalog, Entry
 from orthoplex_server.cluster.intents import IntentLog
-from orthoplex_server.cluster.shards import Shards
+from orthoplex_server.cluster.shards import Shards, gather_all
 from orthoplex_server.cluster.tasks import Tasks
 from orthoplex_server.http.uploads import buffered_to_disk
 
@@ -34,6 +34,7 @@ _REFRESH_SECONDS = 0.25
 _SWEEP_SECONDS = 30
 _BACKUP_VALUES = 1 << 19
 _BACKUP_IDS = 8192
+_DESCRIBED_AT_ONCE = 32
 
 
 class Router:
@@ -126,12 +127,17 @@ class Router:
                 return  # it is gone, and its successor is not ours to drop
 
     async def describe_all(self) -> Json:
-        self._check_joined()
-        described = []
-        for name, entry in (await self._catalog.entries()).items():
+        async def describe(name: str) -> Json | None:
             with _unless_deleted():
-                described.append(await self._described(name, entry))
-        return {"collections": described, "unavailable": {}}
+                return await self._described(name, (await self._catalog.current(name))[0])
+            return None
+
+        self._check_joined()
+        names = await self._catalog.names()
+        described: list[Json | None] = []
+        for at in range(0, len(names), _DESCRIBED_AT_ONCE):
+            described += await gather_all(map(describe, names[at : at + _DESCRIBED_AT_ONCE]))
+        return {"collections": list(filter(None, described)), "unavailable": {}}
 
     async def run(self, name: str, operation: ops.Operation) -> Json:
         self._check_joined()

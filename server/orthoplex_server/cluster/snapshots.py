@@ -143,9 +143,8 @@ class Snapshots:
     async def _upload(self, snapshot: dict[str, Any], uid: str) -> None:
         with tempfile.TemporaryDirectory(dir=self._temp_folder) as folder, suppress(NotFoundError):
             copy = Path(folder, uid)
-            await asyncio.to_thread(
-                replication.copy_file, self._replica.database.collection(uid), copy
-            )
+            collection = await asyncio.to_thread(self._replica.database.collection, uid)
+            await asyncio.to_thread(replication.copy_file, collection, copy)
             snapshot["uids"].append(uid)
             with copy.open("rb") as file:
                 await self._broker.objects.put(_object(self._shard, snapshot, uid), file)

@@ -7,6 +7,7 @@ import { quality } from "./quality.js";
 import { near, neighbours, points } from "./search.js";
 
 const VIEWS = new Map(Object.entries({ points, neighbours, near, quality, map }));
+const MOST_LISTED = 200;
 
 const fill = (id, ...children) => document.getElementById(id).replaceChildren(...children.flat());
 
@@ -30,6 +31,19 @@ function summary(collection) {
   return [html("h2", {}, collection.name), html("dl", {}, Object.entries(facts).map(fact))];
 }
 
+// `entries` are the arguments of `link` for each collection. Of very many, the user finds some by name.
+function list(entries, link) {
+  const find = document.getElementById("find");
+  find.hidden = entries.length <= MOST_LISTED;
+  find.oninput = () => {
+    const wanted = find.hidden ? "" : find.value.trim().toLowerCase();
+    const found = entries.filter(([name]) => name.toLowerCase().includes(wanted));
+    const rest = found.length > MOST_LISTED ? [note(`and ${count(found.length - MOST_LISTED)} more`)] : [];
+    fill("collections", found.slice(0, MOST_LISTED).map((entry) => link(...entry)), rest);
+  };
+  find.oninput();
+}
+
 async function show() {
   const asked = location.hash;
   const wanted = new URLSearchParams(asked.slice(1));
@@ -40,11 +54,11 @@ async function show() {
   const content = collection && (await VIEWS.get(view)(collection, wanted.get("id")));
   if (asked !== location.hash) return;
 
-  const link = (to, remark) =>
-    html("a", { href: address(to, view), "aria-current": to === name && "page" }, to, html("span", { class: "quiet" }, remark));
+  const link = (to, total) =>
+    html("a", { href: address(to, view), "aria-current": to === name && "page" }, to, html("span", { class: "quiet" }, total === null ? "damaged" : count(total)));
   const tab = (to) =>
     html("a", { href: address(name, to), "aria-current": to === view && "page" }, to[0].toUpperCase() + to.slice(1));
-  fill("collections", collections.map((each) => link(each.name, count(each.count))), Object.keys(unavailable).map((each) => link(each, "damaged")));
+  list([...collections.map((each) => [each.name, each.count]), ...Object.keys(unavailable).map((each) => [each, null])], link);
   fill("summary", collection ? summary(collection) : []);
   fill("tabs", collection ? [...VIEWS.keys()].map(tab) : []);
   if (collection) {

@@ -5,24 +5,25 @@ import logging
 import os
 import threading
 from collections.abc import AsyncGenerator, AsyncIterator
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import BinaryIO
 
 from starlette.types import ASGIApp
 
-from orthoplex_index import Database, NotFoundError, OrthoplexError
-from orthoplex_index.replication import archive_pieces
+from orthoplex_index import CollectionInfo, Database, NotFoundError, OrthoplexError, replication
 from orthoplex_index.schema.settings import CollectionSettings
 from orthoplex_index.storage.folder import DRAFTS
 from orthoplex_index.warm_up import is_compiled, warm_up
 from orthoplex_server.api.limits import Limits
-from orthoplex_server.api.operations import Operation
+from orthoplex_server.api.operations import Describe, Operation
 from orthoplex_server.api.replies import Json
 from orthoplex_server.http.uploads import buffered_to_disk
 from orthoplex_server.standalone.dispatch import Dispatcher
 
 logger = logging.getLogger("orthoplex")
+
+_INFO_FIELDS = [each.name for each in fields(CollectionInfo)]
 
 
 class StandaloneBackend:
@@ -82,17 +83,21 @@ class StandaloneBackend:
         )
 
     async def describe_all(self) -> Json:
-        described = await self._dispatcher.in_pool(
-            self._dispatcher.read_pool, self.database.list_collections
-        )
-        return {
-            "collections": list(map(asdict, described)),
-            "unavailable": self.database.unavailable_collections(),
-        }
+        def describe_all() -> Json:
+            described = [  # `asdict` would take ten times as long as the listing
+                {name: getattr(each, name) for name in _INFO_FIELDS}
+                for each in self.database.list_collections()
+            ]
+            return {
+                "collections": described,
+                "unavailable": self.database.unavailable_collections(),
+            }
+
+        return await self._dispatcher.in_pool(self._dispatcher.read_pool, describe_all)
 
     async def backup(self, name: str) -> AsyncGenerator[bytes, None]:
         await self._warm.wait()
-        pieces = archive_pieces(self.database.collection(name))
+        pieces = replication.archive_pieces(await asyncio.to_thread(self.database.collection, name))
         while piece := await asyncio.to_thread(next, pieces, b""):
             yield piece
 
@@ -106,4 +111,16 @@ class StandaloneBackend:
 
     async def run(self, name: str, operation: Operation) -> Json:
         await self._warm.wait()
-        return await self._dispatcher.run(self.database.collection(name), operation)
+        if (collection := replication.if_open(self.database, name)) is None:
+            if isinstance(operation, Describe):
+                return await self._describe_closed(name)
+            collection = await self._dispatcher.in_pool(
+                self._dispatcher.open_pool, self.database.collection, name
+            )
+        return await self._dispatcher.run(collection, operation)
+
+    async def _describe_closed(self, name: str) -> Json:
+        pool = self._dispatcher.open_pool
+        return asdict(
+            await self._dispatcher.in_pool(pool, replication.describe, self.database, name)
+        )

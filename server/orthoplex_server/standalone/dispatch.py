@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from orthoplex_index import Collection, InvalidRequestError
+from orthoplex_index.replication import is_open
 from orthoplex_server.api.limits import Limits, overloaded
 from orthoplex_server.api.operations import Operation, Optimize, Query
 from orthoplex_server.api.replies import Json
@@ -29,13 +30,14 @@ _MAX_PAUSE = 12  # times the write's own work
 class Dispatcher:
     """A hop to a thread costs more than a search, so a kind of query that was quick last time runs
     on the loop, in one batch with those like it that arrived at once. All else runs in a pool.
-    Reads have a pool of their own, which no write can fill.
+    Reads have a pool of their own, which no write can fill, and no opening of a collection.
     """
 
     def __init__(self, limits: Limits) -> None:
         self._limits = limits
         self.read_pool = ThreadPoolExecutor(4, "orthoplex-read")
         self.write_pool = ThreadPoolExecutor(4, "orthoplex-write")
+        self.open_pool = ThreadPoolExecutor(4, "orthoplex-open")
         self.admin_pool = ThreadPoolExecutor(2, "orthoplex-admin")
         self._queued = self._queries = 0
         self._seconds: dict[Hashable, float] = {}  # that a query of each kind last took
@@ -61,7 +63,8 @@ class Dispatcher:
         self._queries += 1
         if not isinstance(operation, Query) or (batch_key := operation.batch_key()) is None:
             return await self.in_pool(self.read_pool, operation.apply, collection, self._limits)
-        if self._seconds.get(key := (id(collection), batch_key), math.inf) > _QUICK_SECONDS:
+        key = id(collection), collection.name, batch_key  # another may get a closed one's id
+        if self._seconds.get(key, math.inf) > _QUICK_SECONDS:
             replies = await self.in_pool(self.read_pool, self._answer, key, collection, [operation])
             return replies[0]
         loop = asyncio.get_running_loop()
@@ -111,7 +114,7 @@ class Dispatcher:
         if self._waiting.get(key) is waiting:
             del self._waiting[key]
         answer = partial(self._answer, key, collection, [query for query, _ in waiting])
-        if self._seconds.get(key, 0) * len(waiting) <= _LOOP_SECONDS:
+        if self._seconds.get(key, 0) * len(waiting) <= _LOOP_SECONDS and is_open(collection):
             _resolve(waiting, answer)
         else:
             self._batches.add(batch := asyncio.create_task(self.in_pool(self.read_pool, answer)))

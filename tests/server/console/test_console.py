@@ -106,3 +106,17 @@ def test_quality_and_map(page, site):
     expect(page.locator(".legend")).to_contain_text("cluster 1")
     page.get_by_label("Colour by").select_option("topic")
     expect(page.locator(".legend li")).to_have_count(4)
+
+
+def test_one_of_very_many_collections_is_found_by_name(page):
+    def with_more(route):
+        reply = route.fetch().json()
+        reply["collections"] += [reply["collections"][0] | {"name": f"T{n}"} for n in range(999)]
+        route.fulfill(json=reply)
+
+    expect(page.get_by_label("Find a collection")).to_be_hidden()
+    page.route("**/v1/collections", with_more)
+    page.reload()
+    expect(page.locator("#collections")).to_contain_text("and 800 more")
+    page.get_by_label("Find a collection").fill("t998")
+    expect(page.locator("#collections a")).to_have_text(["T9984,000"])

@@ -1,18 +1,16 @@
 import resource
-import shutil
 import signal
 import socket
 import sys
 import time
 
 import httpx
-import numpy as np
 import pytest
 
 from orthoplex_client import Client, StorageFullError, UnavailableError
 from orthoplex_index import Database
 from tests.support import crashes
-from tests.support.servers import Server, run_cli, wait_until
+from tests.support.servers import Server, run_cli
 from tests.support.sizes import size
 
 
@@ -92,22 +90,38 @@ def test_sigterm_lets_a_request_in_progress_finish(tmp_path):
         assert db.collection("docs").count() == 1
 
 
-def test_more_small_collections_than_the_usual_limit_on_files_allows(tmp_path):
-    count = size(360, 1000)  # each holds three files open
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs prlimit")
+def test_more_collections_than_the_limit_on_files_allows(tmp_path):
+    names = [f"c{number:03}" for number in range(size(100, 600))]  # each needs three files
 
-    def usual_limit():
-        resource.setrlimit(
-            resource.RLIMIT_NOFILE, (1024, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
-        )
+    def limit_files(soft):
+        resource.prlimit(server.process.pid, resource.RLIMIT_NOFILE, (soft, 96))
 
-    with Server(tmp_path, preexec_fn=usual_limit) as server, Client(server.url) as client:
-        for number in range(count):
-            client.create_collection(f"c{number}", 4).upsert([number], [np.arange(4) + number])
-    with Server(tmp_path, preexec_fn=usual_limit) as server, Client(server.url) as client:
-        described = client.list_collections()
-        assert [each.count for each in described] == [1] * count
-        assert sum(each.disk_bytes for each in described) < 100e3 * count
-        assert client.collection("c333").query([1, 1, 1, 1]).hits[0].id == "333"
-        metrics = f"{server.url}/metrics"
-        wait_until(lambda: f'collection="c{count - 1}"' in httpx.get(metrics, timeout=60).text)
-    shutil.rmtree(server.data)
+    def open_names():
+        return [each.name for each in client.list_collections() if each.memory_bytes]
+
+    with Server(tmp_path) as server, Client(server.url, retries=0) as client:
+        limit_files(96)
+        made = [client.create_collection(name, 2) for name in names]
+        for docs in made:
+            docs.upsert([docs.name], [[1, 2]])
+        assert [docs.query([1, 1]).hits[0].id for docs in made] == names
+        before = open_names()
+        assert 0 < len(before) < 24
+        listed = client.list_collections()
+        assert [(each.name, each.count) for each in listed] == [(name, 1) for name in names]
+        assert sum(each.disk_bytes for each in listed) < 100e3 * len(names)
+        metrics = httpx.get(f"{server.url}/metrics", timeout=60).text
+        assert all(f'orthoplex_points{{collection="{name}"}} 1.0' in metrics for name in names)
+        assert made[0].info().count == 1
+        assert set(open_names()) <= set(before)
+
+        limit_files(3)
+        for call in (lambda: made[0].query([1, 1]), lambda: client.create_collection("more", 2)):
+            with pytest.raises(UnavailableError, match="limit of 3 open files") as caught:
+                call()
+            assert (caught.value.status, caught.value.code) == (503, "out_of_resources")
+        assert len(client.list_collections()) == len(names)
+        limit_files(96)
+        assert (made[0].count(), client.create_collection("more", 2).count()) == (1, 0)
+        assert client.unavailable_collections() == {}
