@@ -27,7 +27,7 @@ from orthoplex_index.errors import (
 )
 from orthoplex_index.maintenance.jobs import return_freed_memory
 from orthoplex_index.maintenance.scheduler import Scheduler
-from orthoplex_index.open_set import OPEN_SET, OUT_OF_RESOURCES, budget, map_large_allocations
+from orthoplex_index.open_set import OPEN_SET, OUT_OF_RESOURCES, budget
 from orthoplex_index.state.collection_state import CollectionState
 from orthoplex_index.storage.folder import DataFolder
 from orthoplex_index.storage.open_files import is_shortage
@@ -308,7 +308,6 @@ class Catalog:
         self._summaries[collection.name] = None
         OPEN_SET.add(collection, self)
         if self._is_crowded():
-            map_large_allocations()
             self._watch_self()
 
     def _end(self, name: str, reason: OrthoplexError) -> None:

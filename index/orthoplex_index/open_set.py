@@ -25,6 +25,7 @@ LARGE_BYTES = 8 << 20
 IDLE_SECONDS = 60.0
 
 _LARGE_SHARE = 0.75  # of the budget; the rest stays for small collections to take turns in
+_FEW = 16  # open collections, for which the allocator is left as it is
 _BYTES_A_ROW = 200  # of its id and its part of the index, roughly
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc
 
@@ -52,7 +53,7 @@ def budget() -> int:
 
 
 @cache
-def map_large_allocations() -> None:
+def _map_large_allocations() -> None:
     """LMDB allocates 3 MiB for each open file, and touches little of it.
 
     That costs nothing in a mapping of its own. But once one such block has been freed, glibc would
@@ -80,6 +81,8 @@ class OpenSet:
 
     def add(self, collection: Collection, owner: Owner) -> None:
         self._members[collection] = _Member(collection, owner)
+        if len(self._members) > _FEW:
+            _map_large_allocations()
 
     def discard(self, collection: Collection) -> None:
         self._members.pop(collection, None)
