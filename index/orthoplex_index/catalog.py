@@ -65,6 +65,7 @@ class Catalog:
         self._collections: WeakValueDictionary[str, Collection] = WeakValueDictionary()
         self._name_locks = [threading.RLock() for _ in range(_NAME_LOCKS)]
         self._backlog: set[str] = set()  # closed, and perhaps in need of maintenance
+        self._survey_lock = threading.Lock()  # two at once would only contend for the GIL
         self._next_sweep = 0.0
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads, "orthoplex")
@@ -117,16 +118,20 @@ class Catalog:
 
     def summaries(self) -> Iterator[Summary]:
         """In order of name, without the collections that cannot be opened."""
+        self.survey()
         for name in sorted(self._summaries.copy()):
             with self._unless_lost(name):
                 yield self.summary(name)
 
-    def find_damage(self) -> None:
-        """Open each collection that has not been looked at, unless its file is as it was left."""
-        for name, packed in self._summaries.copy().items():
-            if packed is None and name not in self._collections and self.gone is None:
-                with self._unless_lost(name):
-                    self.summary(name)
+    def survey(self) -> None:
+        """Get the summary of each collection that has not been looked at, or find it damaged."""
+        if self.gone is not None:
+            return
+        with self._survey_lock:
+            for name, packed in self._summaries.copy().items():
+                if packed is None and name not in self._collections:
+                    with self._unless_lost(name):
+                        self.summary(name)
 
     def publish(self, name: str, draft: Store) -> Collection:
         """Make a draft the collection, in place of any of that name. The caller holds `lock`."""
@@ -188,7 +193,7 @@ class Catalog:
         """The scheduler's work for the catalog itself. False once there is no more to come."""
         started = time.monotonic()
         while self._backlog and self.gone is None and time.monotonic() < started + _STEP_SECONDS:
-            if not self._take_from_backlog():
+            if self._survey_lock.locked() or not self._take_from_backlog():
                 break
         has_more = self.gone is None and self._is_crowded()
         if has_more and started >= self._next_sweep:

@@ -102,7 +102,7 @@ class Database:
 
     def unavailable_collections(self) -> dict[str, str]:
         """The collections that could not be opened, each with the reason."""
-        self._catalog.find_damage()
+        self._catalog.survey()
         return {name: error.detail for name, error in sorted(self._catalog.unavailable.items())}
 
     def delete_collection(self, name: str) -> None:

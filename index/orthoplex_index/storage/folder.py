@@ -64,14 +64,17 @@ class CollectionFiles:
     def __init__(self, name: str, folder: Path, owner: "DataFolder") -> None:
         self._name = name
         self.folder = folder
-        self._owner, self._drafts = owner, owner.path / DRAFTS
+        self._owner, self._drafts = owner, owner.drafts
 
-    def _generations(self) -> list[Path]:
+    def _file_names(self) -> list[str]:
         try:
             found = list(filter(_GENERATION.fullmatch, os.listdir(self.folder)))
         except FileNotFoundError:
             return []
-        return [self.folder / name for name in sorted(found, key=lambda name: int(name[:-4]))]
+        return sorted(found, key=lambda name: int(name.removesuffix(".mdb")))
+
+    def _generations(self) -> list[Path]:
+        return [self.folder / name for name in self._file_names()]
 
     def current(self) -> Path:
         self._owner.check_in_place()
@@ -86,21 +89,21 @@ class CollectionFiles:
 
     def _seal(self, summary: bytes) -> bytes:
         """A checksum of a summary, and of the state of the file that it describes."""
-        if not (generations := self._generations()):
+        if not (names := self._file_names()):  # no `Path`, as a listing does this for thousands
             raise FileNotFoundError
-        descriptor = os.open(generations[-1], os.O_RDONLY)
+        descriptor = os.open(f"{self.folder}/{names[-1]}", os.O_RDONLY)
         try:
             status = os.fstat(descriptor)
             # The time alone would not do: it is coarse, and a commit does not sync it.
             commits = [os.pread(descriptor, _META_BYTES, at) for at in (0, mmap.PAGESIZE)]
         finally:
             os.close(descriptor)
-        file = f"{self._name} {generations[-1].name} {status.st_size} {status.st_mtime_ns}"
+        file = f"{self._name} {names[-1]} {status.st_size} {status.st_mtime_ns}"
         return xxh3_64_digest(b"".join([file.encode(), *commits, summary]), FORMAT_VERSION)
 
     def saved_summary(self) -> bytes | None:
         """What `save_summary` was given, if the collection's file has not changed since."""
-        with suppress(OSError), open(os.path.join(self.folder, _SUMMARY_FILE), "rb", 0) as file:
+        with suppress(OSError), open(f"{self.folder}/{_SUMMARY_FILE}", "rb", 0) as file:
             sealed = file.read()
             if self._seal(summary := sealed[:-CHECKSUM_BYTES]) == sealed[-CHECKSUM_BYTES:]:
                 return summary
@@ -188,7 +191,7 @@ class DataFolder:
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self._collections = self.path / "collections"
-        self._drafts = self.path / DRAFTS
+        self.drafts = self.path / DRAFTS
         try:
             self._check_format()
             self.path.mkdir(parents=True, exist_ok=True)
@@ -229,16 +232,16 @@ class DataFolder:
 
     def _prepare(self) -> None:
         self._collections.mkdir(exist_ok=True)
-        self._drafts.mkdir(exist_ok=True)
+        self.drafts.mkdir(exist_ok=True)
         sync_path(self._collections)  # or a power cut could undo a killed drop, but not its unlinks
-        for leftover in self._drafts.iterdir():
+        for leftover in self.drafts.iterdir():
             shutil.rmtree(leftover, ignore_errors=True)
         if not (marker := self.path / FORMAT_FILE).exists():
             for parent in self.path.parents:  # any of them may be new
                 with suppress(OSError):  # one that cannot be read or synced is not of our making
                     sync_path(parent)
         if not marker.exists() or int(marker.read_bytes()) < FORMAT_VERSION:
-            draft = self._drafts / marker.name
+            draft = self.drafts / marker.name
             draft.write_text(f"{FORMAT_VERSION}\n")
             sync_path(draft)
             draft.rename(marker)
