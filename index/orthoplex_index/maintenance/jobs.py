@@ -200,7 +200,7 @@ class Maintenance:
 
     def _keep_columns_up(self) -> None:
         self._executor = executor = Executor()
-        with self._state.pin() as snapshot, suppress(CancelledError):
+        with self._state.peek() as snapshot, suppress(CancelledError):
             fields = snapshot.points.fields
             fields.keep_up(fields.names, snapshot.points.rows, executor)
 
