@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from orthoplex_index import Database, InvalidRequestError
+from orthoplex_index.maintenance import policy
 from orthoplex_index.metadata import fields
 from orthoplex_index.metadata.fields import FieldIndex
 from orthoplex_index.metadata.filters import fields_of, parse
@@ -78,6 +79,7 @@ def test_windows_lists_and_conjunctions_over_many_runs(rng):
 
 def test_a_column_outlives_a_restart_a_fit_and_a_compaction(tmp_path, rng, monkeypatch):
     monkeypatch.setattr(fields, "_UNSAVED_ROWS", 300)
+    monkeypatch.setattr(policy, "wastes_space", lambda points: False)  # no compaction of its own
     reads, read = [], StoredColumns.documents
     monkeypatch.setattr(StoredColumns, "documents", lambda *at: reads.append(at[1:]) or read(*at))
 
