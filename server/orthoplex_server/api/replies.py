@@ -31,7 +31,7 @@ class Hit(Point):
 
 class Stats(_Reply):
     method: Literal["lsh", "exact"]
-    probes: int = Field(description="The buckets that were read.")
+    probes: int = Field(description="The buckets that were read, or a radius search's blocks.")
     candidates: int = Field(description="The points that were looked at.")
 
 
