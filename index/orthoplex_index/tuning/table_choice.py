@@ -15,6 +15,7 @@ Option = TypeVar("Option")
 
 TRIAL_RECALL = 0.96
 _ENTRIES_A_BUCKET = 10
+_MANY_POINTS = 50_000
 _PREFIXES = (16, 28, 56, 128, 320, 1024, WHOLE_BUCKET)
 _ENTRIES_PER_PROBE = (8, 16, 32, 64, 128, 0)
 _LONGEST_ROWS = (0, 256, 1024, 4096, 16384)
@@ -37,8 +38,8 @@ def choose_shape(count: int, width: int, has_links: bool, given: IndexSettings) 
     With links they are only the way in, and a few small ones do as well as many.
     """
     if has_links:
-        # Beside a short vector, a second entry in each table is more memory than it is worth.
-        spill = given.spill or (2 if width >= costs.FINE_FROM else 1)
+        # Beside many short vectors, a second entry in each table is not worth its memory.
+        spill = given.spill or (1 if width < costs.FINE_FROM and count >= _MANY_POINTS else 2)
         return TableShape(given.tables or 16, given.polytope_dim or polytope_dim_for(count), spill)
     tables = given.tables or 32
     entries = min(max(width // 2, 128 if count < 1_000_000 else 96), 192)
