@@ -95,7 +95,7 @@ def fashion() -> Split:
 
 
 _MINILM = partial(sources.embed_with_transformer, "sentence-transformers/all-MiniLM-L6-v2", "")
-_E5 = partial(sources.embed_with_transformer, "intfloat/e5-small-v2")
+_E5 = partial(sources.embed_with_transformer, "intfloat/e5-small-v2", bfloat16=True)
 
 # How each text set embeds its passages, and its short queries.
 TEXT_MODELS: dict[str, tuple[Embed, Embed]] = {

@@ -92,8 +92,14 @@ def short_phrases(count: int) -> list[str]:
     return list(phrases)[:count]
 
 
-def embed_with_transformer(name: str, prefix: str, texts: list[str]) -> np.ndarray:
-    """Unit, mean-pooled embeddings by a model from Hugging Face."""
+def embed_with_transformer(
+    name: str, prefix: str, texts: list[str], bfloat16: bool = False
+) -> np.ndarray:
+    """Unit, mean-pooled embeddings by a model from Hugging Face.
+
+    `bfloat16` applies where the processor has it. It takes a third of the time, and moves a
+    vector by a cosine distance of about 1e-4.
+    """
     import torch
     from transformers import AutoModel, AutoTokenizer
 
@@ -101,12 +107,13 @@ def embed_with_transformer(name: str, prefix: str, texts: list[str]) -> np.ndarr
     texts = [prefix + text for text in texts]
     vectors = np.empty((len(texts), model.config.hidden_size), np.float32)
     by_length = np.argsort(list(map(len, tokenizer(texts)["input_ids"])))  # for little padding
-    with torch.inference_mode():
+    bfloat16 = bfloat16 and "avx512_bf16" in Path("/proc/cpuinfo").read_text()
+    with torch.inference_mode(), torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
         for rows in np.array_split(by_length, len(texts) // 32 + 1):
             batch = tokenizer(
                 [texts[row] for row in rows], padding=True, truncation=True, return_tensors="pt"
             )
-            tokens = model(**batch).last_hidden_state
+            tokens = model(**batch).last_hidden_state.float()
             vectors[rows] = (tokens * batch["attention_mask"][..., None]).sum(dim=1).numpy()
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
