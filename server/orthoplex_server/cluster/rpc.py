@@ -153,7 +153,8 @@ class RpcClient:
         if replica := headers.get("Replica"):
             call.attempts[replica].add(attempt)
             if len(call.attempts[replica]) > _TRIES:
-                raise call.unavailable(f"has a replica that failed to answer {_TRIES} times")
+                why = f"has a replica that failed to answer {_TRIES} times; see that node's log"
+                raise call.unavailable(why)
         return None
 
     async def _fetch(self, call: _Call, holder: str, held: list[bytes], pieces: int) -> None:
@@ -268,6 +269,8 @@ class RpcServer:
             pass  # the router asks again
         except Exception:
             logger.exception("a request failed")
+            with suppress(*TRANSIENT_ERRORS):  # so that the router counts the attempt
+                await self._heartbeat(request, attempt)
         finally:
             attempt.is_over.set()  # as nats-py may swallow the cancellation
             if heartbeats is not None:

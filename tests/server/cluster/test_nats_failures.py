@@ -113,6 +113,27 @@ async def test_retries_are_bounded(cluster, pieces):
             await rpc.call(UNUSED_SHARD, 0, b"?")
 
 
+async def test_a_replica_with_a_fault_is_named_as_the_cause_unless_another_answers(cluster):
+    async def fail(body):
+        raise ZeroDivisionError
+
+    async def answer(body):
+        return b"answer"
+
+    async def start_replica(respond):
+        await RpcServer(broker, UNUSED_SHARD, lambda _: asyncio.sleep(0, True), respond).start()
+        await broker.nats.flush()
+
+    async with connected(cluster) as broker:
+        await (rpc := RpcClient(broker)).start()
+        await start_replica(fail)
+        with pytest.raises(UnavailableError, match="failed to answer 3 times; see that node's log"):
+            await rpc.call(UNUSED_SHARD, 0, b"?")
+        await start_replica(answer)
+        for _ in range(5):
+            assert await rpc.call(UNUSED_SHARD, 0, b"?") == [b"answer"]
+
+
 async def test_a_router_ends_a_call_when_its_client_has_gone(cluster, client):
     client.create_collection("docs", 1)
     async with connected(cluster) as broker:
