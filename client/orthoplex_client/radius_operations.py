@@ -26,6 +26,10 @@ from orthoplex_common.values import plain_filter
 Json = dict[str, Any]
 
 
+def _target(vector: ArrayLike | None, id: Id | None, text: str | None) -> Json:
+    return wire.vector_or_id(vector, id) | {"text": text}
+
+
 def _criteria(radius: float | None, failure_probability: float, filter: Filter) -> Json:
     filter = plain_filter(filter)
     return {"radius": radius, "failure_probability": failure_probability, "filter": filter}
@@ -81,17 +85,18 @@ def near(
     radius: float | None = None,
     *,
     id: Id | None = None,
+    text: str | None = None,
     c: float = 2.0,
     failure_probability: float = 0.01,
     filter: Filter = None,
     include: Include = None,
     fields: Fields = None,
 ) -> Operation[NearResult]:
-    """A point within `c * radius` of a vector or the point `id`, if one is within `radius`.
+    """A point within `c * radius` of a vector, a `text` or an `id`, if one is within `radius`.
 
     It fails to find one with at most `failure_probability`, whatever the data and the query.
     """
-    given = wire.vector_or_id(vector, id) | _criteria(radius, failure_probability, filter)
+    given = _target(vector, id, text) | _criteria(radius, failure_probability, filter)
     return _near_result((yield post(self, "near", c=c, include=include, fields=fields, **given)))
 
 
@@ -118,17 +123,18 @@ def within_range(
     radius: float | None = None,
     *,
     id: Id | None = None,
+    text: str | None = None,
     limit: int = 1000,
     failure_probability: float = 0.01,
     filter: Filter = None,
     include: Include = None,
     fields: Fields = None,
 ) -> Operation[RangeResult]:
-    """The points within `radius` of a vector or the point `id`, nearest first.
+    """The points within `radius` of a vector, a `text` or the point `id`, nearest first.
 
     Each may be missed with `failure_probability`.
     """
-    given = wire.vector_or_id(vector, id) | _criteria(radius, failure_probability, filter)
+    given = _target(vector, id, text) | _criteria(radius, failure_probability, filter)
     return _range_result(
         (yield post(self, "range", limit=limit, include=include, fields=fields, **given))
     )

@@ -18,7 +18,7 @@ from orthoplex_index.points.selection import Selection
 from orthoplex_index.points.view import Points
 from orthoplex_index.radius_methods import Fields, Filter, Id, Include, RadiusMethods
 from orthoplex_index.ranking.ranker import Ranker, both
-from orthoplex_index.ranking.request import MAX_QUERY_CHARACTERS, checked_ranking
+from orthoplex_index.ranking.request import checked_ranking
 from orthoplex_index.results import (
     BatchResult,
     QueryResult,
@@ -83,7 +83,7 @@ class QueryMethods(RadiusMethods):
         settings = self._state.settings
         is_keyword = mode == "keyword" or (mode is None and settings.model is None)
         if is_keyword and text is not None and not has_vector and given[2:] == _PLAIN[2:]:
-            text = arguments.text("text", text, MAX_QUERY_CHARACTERS)
+            text = arguments.query_text(text)
             return self._by_keyword(text, None, arguments.positive_integer("k", k), filter, parts)
         ranking = checked_ranking(
             has_vector,

@@ -15,6 +15,7 @@ from orthoplex_index import result_building
 from orthoplex_index.concurrency.executor import Executor
 from orthoplex_index.duplicates import scans
 from orthoplex_index.duplicates.source import LocalSource
+from orthoplex_index.embedding.collections import radius_query
 from orthoplex_index.errors import InvalidRequestError, NotFoundError, shown
 from orthoplex_index.points.ids import NO_ROW, pack
 from orthoplex_index.points.selection import Selection
@@ -63,17 +64,18 @@ class RadiusMethods:
         radius: float | None = None,
         *,
         id: Id | None = None,
+        text: str | None = None,
         c: float = 2.0,
         failure_probability: float = 0.01,
         filter: Filter = None,
         include: Include = None,
         fields: Fields = None,
     ) -> NearResult:
-        """A point within `c * radius` of a vector or the point `id`, if one is within `radius`.
+        """A point within `c * radius` of a vector, a `text` or an `id`, if one is within `radius`.
 
         It fails to find one with at most `failure_probability`, whatever the data and the query.
         """
-        target = self._target("near", vector, id)
+        target = self._target("near", vector, id, text)
         return self._near(
             target,
             radius,
@@ -116,17 +118,18 @@ class RadiusMethods:
         radius: float | None = None,
         *,
         id: Id | None = None,
+        text: str | None = None,
         limit: int = 1000,
         failure_probability: float = 0.01,
         filter: Filter = None,
         include: Include = None,
         fields: Fields = None,
     ) -> RangeResult:
-        """The points within `radius` of a vector or the point `id`, nearest first.
+        """The points within `radius` of a vector, a `text` or the point `id`, nearest first.
 
         Each may be missed with `failure_probability`.
         """
-        target = self._target("range", vector, id)
+        target = self._target("range", vector, id, text)
         return self._range(
             target,
             radius,
@@ -203,9 +206,13 @@ class RadiusMethods:
         threads = arguments.positive_integer("threads", threads)
         return Executor(self._pool, min(threads, self._threads))
 
-    def _target(self, method: str, vector: ArrayLike | None, id: Id | None) -> Target:
-        if (vector is None) == (id is None):
-            raise InvalidRequestError(f"{method} takes either a vector or an id")
+    def _target(
+        self, method: str, vector: ArrayLike | None, id: Id | None, text: str | None
+    ) -> Target:
+        if (vector is not None) + (id is not None) + (text is not None) != 1:
+            raise InvalidRequestError(f"{method} takes either a vector or an id, or else a text")
+        if text is not None:
+            return self._space.encode(radius_query(self._state.settings, text))
         return arguments.point_id(id) if vector is None else self._space.encode_one(vector)
 
     def _near(

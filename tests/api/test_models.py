@@ -54,6 +54,29 @@ def test_a_text_is_a_hybrid_query_by_default(docs):
     assert [hit.distance for hit in docs.query(text="E1042", mode="keyword").hits] == [None]
 
 
+def test_near_and_range_take_a_text(docs):
+    distance = 1 - made("I forgot my password")[0] @ made(TEXTS["reset"])[0]
+    hit = docs.near(text="I forgot my password", radius=0.4, c=1).hit
+    assert (hit.id, hit.distance) == ("reset", pytest.approx(distance, abs=1e-5))
+    assert docs.near(text="Whales sing", radius=0.4, c=1).hit is None
+    found = docs.range(text=TEXTS["soup"], radius=2, filter={"$id": {"$ne": "reset"}})
+    assert [hit.id for hit in found.hits] == ["soup", "printer"]
+
+
+@pytest.mark.parametrize("method", ["near", "range"])
+def test_a_radius_search_says_why_it_cannot_use_a_text(db, docs, errors, method):
+    plain = db.create_collection("plain", 2)
+    for collection, given, words in (
+        (plain, {"text": "soup"}, "no model"),
+        (docs, {"text": "soup", "id": "soup"}, "or else a text"),
+        (docs, {"text": "soup", "vector": np.ones(384)}, "or else a text"),
+        (docs, {"text": "a" * 20_000}, "limit"),
+        (docs, {"text": ["soup"]}, "string"),
+    ):
+        with pytest.raises(errors.InvalidRequestError, match=words):
+            getattr(collection, method)(radius=0.1, **given)
+
+
 def test_the_text_may_be_in_the_metadata_and_of_any_length(db):
     docs = db.create_collection("docs", model=MINILM, text_field="body")
     texts = ["", "whale " * 170_000]
@@ -75,6 +98,7 @@ def test_a_backup_keeps_the_model(db, docs):
     copy = db.restore_collection("copy", io.BytesIO(file.getvalue()))
     copy.upsert(["whale"], texts=["Whales sing"])
     assert [nearest(copy, each).id for each in ("ocean", "cooking")] == ["whale", "soup"]
+    assert copy.near(text="Whales sing", radius=0.01).hit.id == "whale"
 
 
 def test_wrong_calls_name_their_cause(db, docs, errors):
@@ -142,6 +166,7 @@ def test_only_a_router_needs_the_model(cluster, tmp_path):
             docs = client.create_collection("colours", model="tiny")
             docs.upsert(["r", "g", "b"], texts=["red", "green", "blue"])
             assert nearest(docs, "green").id == docs.query(text="green").hits[0].id == "g"
+            assert docs.near(text="green", radius=0.01).hit.id == "g"
             client.delete_collection("colours")
     finally:
         del cluster.urls["offering"], cluster.commands["offering"]

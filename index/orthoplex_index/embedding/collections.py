@@ -7,6 +7,7 @@ import numpy as np
 
 from orthoplex_index.embedding.models import load_model
 from orthoplex_index.errors import ConflictError, InvalidRequestError, shown
+from orthoplex_index.schema import arguments
 from orthoplex_index.schema.settings import CollectionSettings, GivenSettings, collection_settings
 
 
@@ -45,6 +46,15 @@ def embedded(
             "model_changed",
         )
     return model.embed(texts, are_queries, threads)
+
+
+def radius_query(settings: CollectionSettings, text: str) -> np.ndarray:
+    """Embedded as a stored text is, so that a radius means the same as it does between points."""
+    if settings.model is None:
+        raise InvalidRequestError(
+            "the collection has no model to make a vector from the text; give a vector or an id"
+        )
+    return embedded(settings, [arguments.query_text(text)])
 
 
 def texts_to_embed(settings: CollectionSettings, metadata: Mapping[int, Any]) -> list[str]:

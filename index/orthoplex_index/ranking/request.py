@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from orthoplex_index.errors import InvalidRequestError, shown
 from orthoplex_index.schema import arguments
 
-MAX_QUERY_CHARACTERS = 16_384
 MAX_GROUPS = 1000  # as each may take a search of its own
 MAX_DIVERSE = 1000  # hits, as each is compared with all the candidates
 
@@ -33,7 +32,7 @@ class Ranking(NamedTuple):
 
 def _mode(mode: Any, text: Any, has_vector: bool, has_model: bool) -> str:
     if text is not None:
-        arguments.text("text", text, MAX_QUERY_CHARACTERS)
+        arguments.query_text(text)
     can_compare = has_vector or (has_model and text is not None)
     if mode is None:
         if text is None and not has_vector:

@@ -16,6 +16,7 @@ from orthoplex_index.errors import InvalidRequestError, shown
 MAX_ID_BYTES = 256
 MAX_FIELD_LENGTH = 1024
 _MAX_FIELDS = 256
+_MAX_QUERY_CHARACTERS = 16_384
 _NUMBERS = (int, float, np.integer, np.floating)
 _LARGEST = np.finfo(float).max.item()
 _NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
@@ -151,6 +152,10 @@ def text(name: str, value: Any, most: int) -> str:
     except UnicodeEncodeError:
         raise InvalidRequestError(f"{name} is not valid Unicode: {shown(value)}") from None
     return value
+
+
+def query_text(value: Any) -> str:
+    return text("text", value, _MAX_QUERY_CHARACTERS)
 
 
 def field(name: str, value: Any) -> str:

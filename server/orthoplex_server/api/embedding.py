@@ -9,12 +9,13 @@ from typing import TypeVar, overload
 import pybase64
 
 from orthoplex_index.concurrency.cores import available_cores
-from orthoplex_index.embedding.collections import completed, embedded
+from orthoplex_index.embedding.collections import completed, embedded, radius_query
 from orthoplex_index.embedding.models import is_loaded, load_model
 from orthoplex_index.schema.settings import CollectionSettings, GivenSettings
 from orthoplex_server.api.limits import Limits, overloaded
 from orthoplex_server.api.operations import Operation, Upsert, UpsertColumns, errors_by_point
 from orthoplex_server.api.query_operations import Query
+from orthoplex_server.api.radius_operations import WithTarget
 
 Result = TypeVar("Result")
 
@@ -22,6 +23,11 @@ Result = TypeVar("Result")
 def _query_with_vector(settings: CollectionSettings, query: Query, text: str) -> Query:
     vector = embedded(settings, [text], are_queries=True)
     return query.model_copy(update={"vector": pybase64.b64encode_as_string(vector.tobytes())})
+
+
+def _target_as_vector(settings: CollectionSettings, search: Operation, text: str) -> Operation:
+    vector = pybase64.b64encode_as_string(radius_query(settings, text).tobytes())
+    return search.model_copy(update={"vector": vector, "text": None})
 
 
 def _lacks_vectors(operation: Operation) -> bool:
@@ -71,6 +77,11 @@ class Embedder:
                 return operation
             query = partial(_query_with_vector, settings, operation, operation.text)
             return await self._run(settings.model, self._query_pool, query)
+        if isinstance(operation, WithTarget):
+            if operation.text is None or operation.vector is not None or operation.id is not None:
+                return operation
+            search = partial(_target_as_vector, settings, operation, operation.text)
+            return await self._run(settings.model, self._query_pool, search)
         if _lacks_vectors(operation):
             upsert = partial(_upsert_with_vectors, settings, operation)
             return await self._run(settings.model, self._upsert_pool, upsert)

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from pydantic import Field
+from pydantic import BaseModel, Field
 
 from orthoplex_index import Collection, NearResult, PairsResult, RangeResult
 from orthoplex_index.duplicates import pages, scans
@@ -32,6 +32,18 @@ class ByRadius(Operation):
         return Criteria(self.radius, self.failure_probability, self.filter)
 
 
+class WithTarget(BaseModel):
+    """What a single search is centred on. The embedder replaces a text by its vector."""
+
+    vector: Vector | None = None
+    id: Id | None = None
+    text: str | None = Field(None, description="For a collection with a model.")
+
+    def target(self) -> Json:
+        vector = None if self.vector is None else decode_vector(self.vector)
+        return {"vector": vector, "id": self.id, "text": self.text}
+
+
 class _Near(ByRadius, Listing):
     c: float = Field(2.0, ge=1, description="A hit may lie up to c × radius away.")
 
@@ -46,15 +58,11 @@ class _Near(ByRadius, Listing):
         }
 
 
-class Near(_Near):
-    """By `vector`, or by the `id` of a stored point, which is left out."""
-
-    vector: Vector | None = None
-    id: Id | None = None
+class Near(_Near, WithTarget):
+    """By `vector`, by `text`, or by the `id` of a stored point, which is left out."""
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
-        vector = None if self.vector is None else decode_vector(self.vector)
-        return self.to_reply(collection.near(vector, id=self.id, **self.options(limits)))
+        return self.to_reply(collection.near(**self.target(), **self.options(limits)))
 
 
 class NearBatch(_Near):
@@ -82,16 +90,12 @@ class _Range(ByRadius, Listing):
         }
 
 
-class Range(_Range):
-    """By `vector`, or by the `id` of a stored point, which is left out."""
-
-    vector: Vector | None = None
-    id: Id | None = None
+class Range(_Range, WithTarget):
+    """By `vector`, by `text`, or by the `id` of a stored point, which is left out."""
 
     def apply(self, collection: Collection, limits: Limits) -> Json:
         limits.check_hits("limit", self.limit, 1, collection)
-        vector = None if self.vector is None else decode_vector(self.vector)
-        return self.to_reply(collection.range(vector, id=self.id, **self.options(limits)))
+        return self.to_reply(collection.range(**self.target(), **self.options(limits)))
 
 
 class RangeBatch(_Range):

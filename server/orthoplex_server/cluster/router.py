@@ -18,7 +18,7 @@ from orthoplex_server.api import operations as ops
 from orthoplex_server.api.embedding import Embedder
 from orthoplex_server.api.limits import Limits, overloaded
 from orthoplex_server.api.query_operations import Query
-from orthoplex_server.api.radius_operations import Paged
+from orthoplex_server.api.radius_operations import Paged, WithTarget
 from orthoplex_server.api.replies import Json
 from orthoplex_server.cluster import ranking, reads, scans, timeouts, writes
 from orthoplex_server.cluster.broker import Broker, with_retries
@@ -158,7 +158,10 @@ class Router:
                 if isinstance(operation, Query) and operation.ranking_options():
                     query = await self._embedder.with_vectors(entry.checked_settings, operation)
                     return await ranking.query(self._shards, entry, query, self._limits)
-                reply = await reads.READS[type(operation)](self._shards, entry, operation)
+                read = operation
+                if isinstance(read, WithTarget) and read.text is not None:
+                    read = await self._embedder.with_vectors(entry.checked_settings, read)
+                reply = await reads.READS[type(read)](self._shards, entry, read)
                 return reply | {"name": name} if "name" in reply else reply
             self._catalog.cache.pop(name, None)
         raise UnavailableError(f"the collection {name!r} is being replaced")

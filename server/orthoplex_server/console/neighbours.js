@@ -1,4 +1,4 @@
-// The searches that start from a stored point or a pasted vector: neighbours, and near.
+// The searches that start from a stored point, a pasted vector or a text: neighbours, and near.
 
 import { card, count, counted, fill, html, note, rounded } from "./dom.js";
 import { field, filterField, filterOf, hitsField, panel } from "./forms.js";
@@ -16,12 +16,19 @@ export const UNITS = {
 export const needsMetric = (view) =>
   card(html("h3", {}, `${view} needs a true distance`), note("This collection ranks by dot product, by which a point need not be nearest to itself. Neighbours works with it."));
 
-// Typing in one of the two empties the other, so it is plain which is searched for.
-function sourceFields({ firstId }) {
-  const emptying = (other) => ({ target }) => void (target.form.elements[other].value = "");
+const SOURCES = ["text", "id", "vector"];
+
+// So that it is plain which of them is searched for.
+function emptyOtherSources(kept) {
+  for (const input of kept.form.elements) if (input !== kept && SOURCES.includes(input.name)) input.value = "";
+}
+
+function sourceFields({ firstId }, takesText) {
+  const oninput = ({ target }) => emptyOtherSources(target);
   return [
-    field("Point id", "id", { value: firstId, oninput: emptying("vector") }),
-    field("or a vector", "vector", { class: "code", placeholder: "[0.12, -0.4, …]", oninput: emptying("id") }),
+    field("Point id", "id", { value: firstId, oninput }),
+    takesText && field("or a text", "text", { dir: "auto", oninput }),
+    field("or a vector", "vector", { class: "code", placeholder: "[0.12, -0.4, …]", oninput }),
   ];
 }
 
@@ -35,7 +42,8 @@ function pastedVector(text) {
 
 function sourceOf(values) {
   if (values.vector.trim()) return { vector: pastedVector(values.vector) };
-  if (!values.id) throw new Error("Give a point's id, or paste a vector.");
+  if (values.text) return { text: values.text };
+  if (!values.id) throw new Error(`Give a point's id${"text" in values ? " or a text" : ""}, or paste a vector.`);
   return { id: values.id };
 }
 
@@ -45,9 +53,9 @@ async function sourceCard(collection, post, { id }) {
 
 const workDone = ({ method, candidates }, time) => `${method === "exact" ? "An exact scan" : "The index"} looked at ${counted(candidates, "point")}, in ${time}.`;
 
-function sourcePanel(context, options, answer) {
-  const made = panel(context, [sourceFields(context.collection), filterField(), options, html("button", {}, "Search")], answer);
-  if (made.form.elements.vector.value) made.form.elements.id.value = "";
+function sourcePanel(context, options, answer, takesText = false) {
+  const made = panel(context, [sourceFields(context.collection, takesText), filterField(), options, html("button", {}, "Search")], answer);
+  if (made.form.elements.vector.value || made.form.elements.text?.value) made.form.elements.id.value = "";
   if (made.form.checkValidity()) made.start();
   return made;
 }
@@ -115,7 +123,7 @@ export function near(context) {
     ),
     promised,
   );
-  const { form, output } = sourcePanel(context, options, answer);
+  const { form, output } = sourcePanel(context, options, answer, Boolean(collection.model));
   options.append(form.querySelector("button"));
   form.oninput = () => fill(promised, promise(form.elements));
   form.oninput();

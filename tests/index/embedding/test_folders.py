@@ -60,6 +60,15 @@ def test_the_usual_files_are_read_and_ours_overrides_them(folder):
         assert np.allclose(load_model(name).embed([text], is_query), expected, atol=1e-6)
 
 
+def test_a_radius_search_embeds_its_text_as_a_stored_one(folder, database):
+    prefixes = {"query_prefix": "query ", "passage_prefix": "passage "}
+    write_model(folder / "tiny", {"orthoplex.json": prefixes})
+    docs = database.create_collection("docs", model="tiny")
+    docs.upsert(["red"], texts=["red"])
+    assert docs.query(text="red", mode="vector").hits[0].distance > 0.01
+    assert docs.near(text="red", radius=1e-5).hit.id == "red"
+
+
 def test_a_long_text_is_read_only_as_far_as_stated(folder):
     rows = write_model(folder / "tiny", {"orthoplex.json": {"max_tokens": 8}})
     texts = ["red" + " " * gap + "blue" for gap in (2000, 2100)]

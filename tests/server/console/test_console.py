@@ -13,6 +13,7 @@ from playwright.sync_api import expect
 from orthoplex_client import Client
 from tests.support import reference
 from tests.support.browser import CHROMIUM
+from tests.support.models import MINILM
 from tests.support.servers import Server, clean_environment
 
 MARKUP = '<img src=x onerror="document.title=1"><script>alert(1)</script>'
@@ -171,11 +172,26 @@ def test_neighbours_and_near(page, site):
     expect(page.locator("tbody .id").first).to_have_text("77")
     page.get_by_role("link", name="Near", exact=True).click()
     page.get_by_label("Radius").fill("0.01")
+    expect(page.get_by_label("or a text")).to_have_count(0)  # as there is no model
     expect(page.locator(".promise")).to_contain_text("within 0.02. The chance that you get none")
     for vector, shown in ((vectors[5], "function5"), (vectors[5] + 1, "No point within 0.01")):
         page.get_by_label("or a vector").fill(str(vector.tolist()))
         press(page, "Search")
         expect(page.locator("#output")).to_contain_text(shown)
+
+
+def test_near_starts_from_a_text(visit, server):
+    with Client(server.url) as client, visit(server.url) as page:
+        asked = client.create_collection("asked", model=MINILM)
+        asked.upsert(["soup", "reset"], texts=["Simmer the onions", "Reset a forgotten password"])
+        go(page, "near", "asked")
+        page.get_by_label("or a text").fill("I forgot my password")
+        expect(page.get_by_label("Point id")).to_have_value("")
+        press(page, "Search")
+        expect(page.locator("tbody .id")).to_have_text(["reset"])
+        page.reload()
+        expect(page.locator("tbody .id")).to_have_text(["reset"])
+        client.delete_collection("asked")
 
 
 def test_duplicates_follow_the_radius(page):
