@@ -16,11 +16,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from orthoplex_index import Database
+from orthoplex_index.maintenance.policy import Job
 from tests.durability import model
 from tests.durability.recording import Recording, random_survivors, record
 from tests.durability.workload import BACKUP, DATA
 
-ACTIVITIES = ("open", "create", "write", "fit", "table", "compact", "backup", "restore", "drop")
+ACTIVITIES = ("open", "create", "write", *(job.value for job in Job), "backup", "restore", "drop")
 _CUTS_A_RECORDING = 250
 
 
@@ -90,7 +91,7 @@ def check_backup(folder, allowed, random):
 
 def check_cuts(history, scratch, cuts, seed, activities=ACTIVITIES):
     """Returns how many cuts fell in each activity."""
-    # A slow machine may put a fit in the place of a merge.
+    # A slow machine may put a fit in the place of a segment.
     present = [each for each in activities if any(span[0] == each for span in history.spans)]
     done = Counter()
     for number in range(cuts):

@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from orthoplex_index.maintenance.policy import Job
 from tests.durability.cuts import ACTIVITIES, check_cuts, record_history
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the recorder needs /proc")
@@ -15,7 +16,7 @@ def history(tmp_path_factory):
 
 def test_nothing_acknowledged_is_lost_to_a_power_cut(history, tmp_path):
     done = check_cuts(history, tmp_path, cuts=90, seed=0)
-    assert set(done) >= set(ACTIVITIES) - {"table"}
+    assert set(done) >= set(ACTIVITIES) - {Job.BUILD_SEGMENT.value}
 
 
 @pytest.mark.parametrize(
