@@ -21,14 +21,14 @@ function size(bytes) {
 }
 
 function summary(collection) {
-  const { family, tables } = collection.index;
+  const { tables } = collection.index;
   const facts = {
     points: count(collection.count),
     dimensions: count(collection.dim),
     metric: collection.metric,
     ...(collection.model && { model: collection.model }),
     "target recall": String(collection.target_recall),
-    index: collection.indexed ? `${tables} ${family} tables` : "exact scan",
+    index: collection.indexed ? `${tables} hash tables` : "exact scan",
     memory: size(collection.memory_bytes),
     disk: size(collection.disk_bytes),
   };
@@ -45,6 +45,9 @@ function list(entries, link) {
     const found = entries.filter(([name]) => name.toLowerCase().includes(wanted));
     const rest = found.length > MOST_LISTED && note(`and ${count(found.length - MOST_LISTED)} more`);
     fill(part("collections"), found.slice(0, MOST_LISTED).map((entry) => link(...entry)), rest);
+    const strip = part("collections"); // on a phone, it scrolls sideways
+    const current = strip.querySelector("[aria-current]");
+    if (current) strip.scrollLeft += current.getBoundingClientRect().right - strip.getBoundingClientRect().right;
   };
   find.oninput();
 }

@@ -13,17 +13,20 @@ const chart = (height, title, ...parts) =>
   svg("svg", { viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": title }, ...parts);
 
 function curve(points, target) {
-  const x = scale(Math.log(points[0].probes), Math.log(points.at(-1).probes), LEFT, RIGHT);
-  const y = scale(0, 1, 250, 12);
+  const [fewest, most] = [points[0].probes, points.at(-1).probes];
+  const x = scale(Math.log(fewest), Math.log(most), LEFT, RIGHT);
+  const least = Math.max(Math.floor(5 * Math.min(points[0].recall, target - 0.05)) / 5, 0);
+  const y = scale(least, 1, 250, 12);
+  const ticks = [0, 1, 2, 3, 4].map((at) => at / 4);
   const places = points.map((point) => [x(Math.log(point.probes)), y(point.recall)]);
   return chart(
     290,
     "Recall against probes",
-    [0, 0.25, 0.5, 0.75, 1].flatMap((at) => [line("grid", LEFT, y(at), RIGHT, y(at)), label(LEFT - 8, y(at) + 4, `${100 * at}%`, "end")]),
-    points.flatMap((point, at) => (at % 4 ? [] : label(places[at][0], 267, count(Math.round(point.probes))))),
+    ticks.map(scale(0, 1, least, 1)).flatMap((at) => [line("grid", LEFT, y(at), RIGHT, y(at)), label(LEFT - 8, y(at) + 4, `${Math.round(100 * at)}%`, "end")]),
+    ticks.map((at) => label(LEFT + at * (RIGHT - LEFT), 267, count(Math.round(fewest * (most / fewest) ** at)), at === 1 ? "end" : "middle")),
     label((LEFT + RIGHT) / 2, 285, "probes"),
     line("goal", LEFT, y(target), RIGHT, y(target)),
-    label(LEFT + 4, y(target) + 13, "target", "start"),
+    label(RIGHT, y(target) + 15, "target", "end"),
     svg("polyline", { class: "curve", points: places.join(" ") }),
     places.map(([cx, cy], at) =>
       svg("circle", { class: "mark", cx, cy, r: 3 }, svg("title", {}, `${percent(points[at].recall)} at ${Math.round(points[at].probes)} probes`)),
@@ -38,7 +41,7 @@ function audited(audit, effort) {
   return [
     note(
       `${percent(audit.recall)} (${percent(audit.low)} to ${percent(audit.high)}) on ${count(audit.queries)} ` +
-        `live queries, rerun exactly. Effort is ${effort.toFixed(1)} × the calibrated.`,
+        `live queries, rerun exactly. To keep that recall, queries do ${effort.toFixed(1)} times the work that the curve suggests.`,
     ),
     chart(
       70,
@@ -66,17 +69,17 @@ function drifts(drift) {
 
 export async function quality({ collection: { target_recall }, post }) {
   const found = await post("quality");
-  if (!found.calibration.length) return card(note("This collection has no index yet, so every answer is exact."));
+  if (!found.calibration.length) return card(note("This collection has no index yet, so every answer is exact. It gets one when it has 2,048 points."));
   const titled = (title, ...parts) => card(html("h3", {}, title), ...parts);
   return html(
     "div",
     { class: "cards" },
-    titled("Recall curve", note("What the tables find of stored points' ten nearest, at least."), curve(found.calibration, target_recall)),
+    titled("Recall curve", note("The share of a query's ten nearest points that the index finds. Each probe reads one more part of the index, so more probes find more and take longer."), curve(found.calibration, target_recall)),
     html(
       "div",
       {},
       titled("Audited recall", ...audited(found.audit, found.effort)),
-      titled("Drift", note("Rényi divergence from the data that the index was fitted to."), drifts(found.drift)),
+      titled("Drift", note("How much new points and queries differ from the data that the index was built for. When many new points differ a lot, the index is rebuilt."), drifts(found.drift)),
     ),
   );
 }

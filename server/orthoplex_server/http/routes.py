@@ -134,17 +134,28 @@ def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
         status_code=201,
         responses={200: {"model": replies.CollectionInfo, "description": "It exists already"}},
         tags=["collections"],
+        summary="Create a collection",
     )
     async def create_collection(name: Name, body: operations.CollectionSettings) -> Response:
         info, is_new = await backend.create(name, body)
         return json_reply(info, 201 if is_new else 200)
 
-    @router.delete(COLLECTION, response_model=replies.Status, tags=["collections"])
+    @router.delete(
+        COLLECTION,
+        response_model=replies.Status,
+        tags=["collections"],
+        summary="Delete a collection",
+    )
     async def delete_collection(name: Name) -> Json:
         await backend.drop(name)
         return {"status": "deleted"}
 
-    @router.get("/v1/collections", response_model=replies.Collections, tags=["collections"])
+    @router.get(
+        "/v1/collections",
+        response_model=replies.Collections,
+        tags=["collections"],
+        summary="List the collections",
+    )
     @read_only
     async def list_collections() -> Json:
         return await backend.describe_all()
@@ -154,6 +165,7 @@ def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
         response_class=Response,
         responses={200: _ARCHIVE},
         tags=["backups"],
+        summary="Download a backup",
     )
     @read_only
     async def back_up(name: Name, request: Request) -> Response:
@@ -177,6 +189,7 @@ def add_routes(router: APIRouter, backend: Backend, limits: Limits) -> None:
         response_model=replies.CollectionInfo,
         openapi_extra={"requestBody": {"required": True, **_ARCHIVE}},
         tags=["backups"],
+        summary="Restore a backup",
     )
     async def restore(name: Name, request: Request) -> Json:
         """Replaces a collection of that name, unless `If-None-Match: *` is sent."""

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from itertools import combinations
 from urllib.parse import urlencode
 
 import numpy as np
@@ -272,6 +273,12 @@ def test_quality_and_clusters_with_the_read_key(page, site):
     expect(page.get_by_label("Recall against probes").locator("circle")).to_have_count(
         len(site[1].quality().calibration)
     )
+    labels = page.get_by_label("Recall against probes").locator("text").all()
+    for one, other in combinations([each.bounding_box() for each in labels], 2):
+        assert any(
+            one[start] + one[size] <= other[start] or other[start] + other[size] <= one[start]
+            for start, size in (("x", "width"), ("y", "height"))
+        ), "two labels overlap"
     expect(page.locator("#view")).to_contain_text("live queries, rerun exactly")
     expect(page.get_by_label("Drift").locator("rect")).to_have_count(2)
     go(page, "map", sample=200)
