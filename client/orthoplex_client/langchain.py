@@ -15,7 +15,8 @@ try:
     from langchain_core.vectorstores.utils import maximal_marginal_relevance
 except ImportError as error:
     raise ImportError(
-        "this module needs langchain-core: install the extra orthoplex[langchain]"
+        "this module needs langchain-core: install the extra orthoplex[langchain], "
+        'by `pip install ".[langchain]"` in its source'
     ) from error
 
 from orthoplex_client.errors import InvalidRequestError

@@ -21,7 +21,8 @@ try:
     from llama_index.core.vector_stores.utils import metadata_dict_to_node, node_to_metadata_dict
 except ImportError as error:
     raise ImportError(
-        "this module needs llama-index-core: install the extra orthoplex[llamaindex]"
+        "this module needs llama-index-core: install the extra orthoplex[llamaindex], "
+        'by `pip install ".[llamaindex]"` in its source'
     ) from error
 
 from orthoplex_client.errors import InvalidRequestError

@@ -148,6 +148,13 @@ class OpenTexts:
             self._search_own_field()
         elif vector is not None:
             text = None
+        if self.info.model and vector is not None and len(vector) != self.info.dim:
+            raise InvalidRequestError(
+                f"the query's embedding has {len(vector)} values, but {self.info.name!r} holds "
+                f"those of the model {self.info.model!r}; to use that, give the store "
+                f"model={self.info.model!r} and no embedding",
+                "dimension_mismatch",
+            )
         if (fields := options.get("fields")) is not None:
             listed = [fields] if isinstance(fields, str) else fields
             options["fields"] = [*listed, *self.text_fields()]

@@ -70,7 +70,7 @@ def as_row(vector: Any, dim: int | None = None, number: int | None = None) -> np
 
 def _remedy(vector: Any, array: np.ndarray | None, number: int | None) -> str:
     if isinstance(vector, str):
-        return ", not a string; words go in query's text=, or in upsert's texts="
+        return ", not a string; words go in text=, or in upsert's texts="
     if array is None:
         return ""
     if number is not None:

@@ -182,3 +182,6 @@ def test_a_collection_with_its_own_model_and_points(database, tmp_path, monkeypa
     index.insert_nodes([TextNode(id_="g", text="green")])
     assert ids(retrieve(index, "green")) == "gr"
     assert retrieve(index, "red")[0].node == TextNode(id_="r", text="red", metadata={"n": 1})
+    unaware = OrthoplexVectorStore("docs", database)
+    with pytest.raises(InvalidRequestError, match="give the store model='tiny'"):
+        retrieve(VectorStoreIndex.from_vector_store(unaware, MockEmbedding(embed_dim=1)), "red")

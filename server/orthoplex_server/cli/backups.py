@@ -21,7 +21,7 @@ Archive = Annotated[Path, typer.Argument(help="The backup file.", dir_okay=False
 
 @command
 def backup(name: Name, file: Archive, *, connection: Connection) -> None:
-    """Save a collection to a file, while the server goes on."""
+    """Save a collection to a file. Any file of that name is replaced."""
     with connection.client() as client:
         client.collection(name).backup(file)
     print(f"saved {name} to {printable(str(file))} ({file.stat().st_size:,} bytes)")

@@ -30,7 +30,7 @@ from orthoplex_server.files.errors import FileError
 from orthoplex_server.files.formats import format_named
 from orthoplex_server.files.writing import WRITERS, creating
 
-File = Annotated[Path, typer.Argument(help="The file; .gz, .bz2, .xz or .zst compresses it.")]
+File = Annotated[Path, typer.Argument(help="It is replaced; .gz, .bz2, .xz or .zst compresses it.")]
 
 
 def _import_flags(info: CollectionInfo) -> str:
@@ -54,7 +54,7 @@ def export(
     *,
     connection: Connection,
 ) -> None:
-    """Write a collection's points to a file that `import` reads back exactly."""
+    """Write a collection's points to a file. `import` reads it back exactly."""
     if (write := WRITERS.get(format_named(file, format))) is None:
         fail(
             f"export writes {', '.join(WRITERS)}: give the file one of those suffixes, or --format"

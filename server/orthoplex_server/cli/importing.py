@@ -266,7 +266,7 @@ def import_file(
     options: ImportOptions,
     connection: Connection,
 ) -> None:
-    """Load files of vectors or of text, creating the collection if need be."""
+    """Load files of vectors or text. The collection is created if need be."""
     flags = {"model": model, "language": language and language.lower(), "metric": metric}
     asked = {setting: value for setting, value in flags.items() if value}
     loader, inputs = Loader(id_prefix), _Inputs(files, metadata, options)
@@ -304,8 +304,7 @@ def import_file(
     except (FileError, OrthoplexError) as error:
         if isinstance(error, OrthoplexError) and not loader.written:
             raise
-        written = (
-            f"The {loader.written:,} rows before that were" if loader.written else "Nothing was"
-        )
+        few = {0: "Nothing was", 1: "The row before that was"}
+        written = few.get(loader.written, f"The {loader.written:,} rows before that were")
         fail(f"{inputs.explain(error)} {written} written.")
     return _report(info, records, loader.written, stale, as_json)

@@ -69,7 +69,7 @@ def query(
     ] = None,
     mode: Annotated[
         str | None,
-        typer.Option(help="vector, keyword, or hybrid, the default if possible."),
+        typer.Option(help="vector, keyword or hybrid. By default, it uses all that it can."),
     ] = None,
     k: Annotated[int, typer.Option("--k", "-k", help="How many hits.")] = 10,
     filter: Filter = None,
@@ -95,6 +95,11 @@ def query(
         ranking: dict[str, Any] = {"text": text, "mode": mode, "recall": recall}
         found = collection.query(given, k, id=id, filter=parsed_filter(filter), **ranking)
         text_field = None if text is None or as_json else collection.info().text_field
+        if text_field and not found.hits and not collection.count({text_field: {"$exists": True}}):
+            note(
+                f"no point has a text in the field {text_field!r}; if the texts are in another, "
+                "import them with --text-column, or change the collection's text_field"
+            )
     if as_json:
         hits = [
             {"id": hit.id, "distance": hit.distance, "metadata": hit.metadata}

@@ -34,4 +34,5 @@ def import_optional(module: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise FileError(f"{purpose} needs {package}: install the extra orthoplex[files]") from None
+        remedy = 'install the extra orthoplex[files], by `pip install ".[files]"` in its source'
+        raise FileError(f"{purpose} needs {package}: {remedy}") from None

@@ -72,6 +72,7 @@ _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Office file cannot be read; save it as .xlsx or CSV",
     rb"\x80[\x02-\x05][\x95c}\](]": _PICKLE,
     rb"\xba\x16O/": "a fastText model cannot be read; import its .vec file",
+    rb"ORTHOPLEX BACKUP": "it is a backup, which `orthoplex restore` reads",
     rb"FEA1": "Feather's first version cannot be read; save it as version 2",
     rb"PGCOPY\n|PGDMP": "Postgres's binary formats cannot be read; use COPY's text or CSV",
     rb"SQLite format|Obj\x01|7z\xbc|Rar!\x1a|\x04\"M\x18": "this kind of file cannot be read; "

@@ -30,14 +30,18 @@ def estimated_tokens(text: str) -> int:
 
 
 def markdown_headings(text: str) -> dict[int, str]:
-    """For each line that is part of a heading, that heading after those it is under."""
+    """For each line that is part of a heading, that heading after those it is under.
+
+    Front matter counts as a heading with no title, so that it joins the text after it.
+    """
     from markdown_it import MarkdownIt
 
+    headings: dict[int, str] = {}
     if front := _FRONT_MATTER.match(text):  # its closing line would underline a heading
+        headings = dict.fromkeys(range(1, front[0].count("\n") + 2), "")
         text = "\n" * front[0].count("\n") + text[front.end() :]
     tokens = MarkdownIt().disable("inline").parse(text)
     titles: dict[str, str] = {}  # by tag, from h1 on
-    headings = {}
     for at, token in enumerate(tokens):
         if token.type == "heading_open" and token.level == 0 and token.map:
             titles = {tag: title for tag, title in titles.items() if tag < token.tag}

@@ -113,6 +113,8 @@ class Records:
         if is_needed and options.metadata_columns is not None:  # which may have left the text out
             raise FileError("with --metadata-columns, name the column of text with --text-column")
         possible = _prose_fields(self.sample, 0.5 if is_needed else _PROSE_WORDS)
+        if not possible and not is_needed:  # however short they are, as Chroma's documents may be
+            possible = [name for name in _mean_words(self.sample) if name.casefold() in _BODIES]
         if len(possible) == 1 or not is_needed:
             return possible[0] if len(possible) == 1 else None
         cause = (

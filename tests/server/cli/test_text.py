@@ -75,6 +75,17 @@ def test_a_failed_import_leaves_no_collection(run, client, flags, named):
     assert not client.list_collections()
 
 
+def test_short_documents_are_the_text_and_a_collection_without_any_says_so(run, tmp_path):
+    columns = {"ids": ["a", "b"], "embeddings": [[1, 0], [0, 1]]}
+    (tmp_path / "chroma.json").write_text(json.dumps(columns | {"documents": ["soup", "a cat"]}))
+    run("import", "chroma", "chroma.json")
+    assert "a cat" in run("query", "chroma", "--text", "cats").stdout
+    assert run("query", "chroma", "--text", "dog").stderr == "note: no point matches\n"
+    (tmp_path / "bare.json").write_text(json.dumps(columns))
+    run("import", "bare", "bare.json")
+    assert "no point has a text in the field 'text'" in run("query", "bare", "--text", "a").stderr
+
+
 def test_a_folder_imported_again_leaves_no_stale_passage(run, client, tmp_path, monkeypatch):
     monkeypatch.setattr("orthoplex_server.cli.importing._DELETED_AT_ONCE", 2)
     (guide := tmp_path / "docs/sub/guide.md").parent.mkdir(parents=True)

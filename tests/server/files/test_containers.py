@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow as arrow
 import pytest
 
+from orthoplex_index.storage.archive import MAGIC
 from orthoplex_server.files.errors import FileError
 from orthoplex_server.files.joining import divided, joined_rows
 from orthoplex_server.files.source import ImportOptions, Source
@@ -101,6 +102,7 @@ def test_binary_matrices(read):
         ("a.fbin", b"\1\0\0\0\2\0\0\0" + MATRIX.tobytes(), "longer than its header"),
         ("a.bin", b"2 2\na " + MATRIX[0].tobytes(), "row 1: .*ends"),
         ("a.bin", bytes(range(99)), "--format"),
+        ("a.bak", MAGIC + bytes(9), "a backup, which `orthoplex restore` reads"),
         ("a.feather", b"ARROW1 and no more", "Feather"),
     ],
     ids=lambda each: each if isinstance(each, str) else "",

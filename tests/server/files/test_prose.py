@@ -35,8 +35,8 @@ and goes on. It is a four.
 # End
 """
 PASSAGES = [
-    ("---\ntitle: Café\n---", 1, None),
-    ("# Setup\n\n## Linux\nRun this.\n\n```sh\n# not a heading\n```", 5, "Setup > Linux"),
+    ("---\ntitle: Café\n---\n\n# Setup\n\n## Linux\nRun this.", 1, "Setup > Linux"),
+    ("```sh\n# not a heading\n```", 10, "Setup > Linux"),
     ("Mac\n---\n\nIt is a one. It is a two, e.g. this.", 14, "Setup > Mac"),
     ("It is a three\nand goes on. It is a four.", 17, "Setup > Mac"),
     ("# End", 20, "End"),
@@ -54,6 +54,13 @@ def test_markdown_is_cut_at_headings_and_sentences(tmp_path, encoding, end):
     (tmp_path / "a.md").write_bytes(GUIDE.replace("\n", end).encode(encoding))
     found = [row.metadata for row in read(tmp_path / "a.md", passage_tokens=24)]
     assert [(each["text"], each["line"], each.get("heading")) for each in found] == PASSAGES
+
+
+@pytest.mark.parametrize(("body", "heading"), [("# Bikes\nRide.", "Bikes"), ("Ride.", None)])
+def test_front_matter_is_no_passage_of_its_own(tmp_path, body, heading):
+    (tmp_path / "a.md").write_text(text := f"---\ntitle: Bikes\n---\n\n{body}")
+    (row,) = read(tmp_path / "a.md")
+    assert (row.metadata["text"], row.metadata.get("heading")) == (text, heading)
 
 
 PARTS = [

@@ -123,7 +123,7 @@ def dedup(
     options: ImportOptions,
     connection: Connection,
 ) -> None:
-    """Find near-duplicates in a collection or a file, and keep the first of each."""
+    """Find near-duplicates in a collection or a file. The first of each is kept."""
     if (name is None) == (file is None):
         fail("give either a collection's name or --file")
     if file is None:
@@ -184,7 +184,7 @@ def dedup(
         done = {"deleted": deleted, "output": output, "report": report}
         return print(json.dumps(found | how | done, default=str))
     if report:
-        print(printable(f"what matched what is in {report}"))
+        print(printable(f"{report} lists each duplicate and its match"))
     if output:
         print(printable(f"wrote {kept + rows.records.without_text:,} rows to {output}"))
     elif delete:

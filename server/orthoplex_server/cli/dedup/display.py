@@ -92,5 +92,6 @@ def show_summary(corpus: Corpus, matches: list[Match], radius: float, bound: flo
     if matches:
         ordered = sorted(matches, key=lambda match: match.distance)
         spread = np.linspace(0, len(ordered) - 1, min(_SHOWN_PAIRS, len(ordered)), dtype=int)
-        print("from the nearest to the farthest, each above the one that it matched:")
+        which = "some of them" if len(spread) < len(ordered) else "all of them"
+        print(f"{which}, closest first, each above the one that it matched:")
         _show_pairs(corpus.with_texts([ordered[at] for at in spread]))
