@@ -1,18 +1,16 @@
 """Many small collections under a hard limit of 1,024 open files. Each step has its own process."""
 
-import multiprocessing
 import resource
 import shutil
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import report
-from benchmarks.memory import private_bytes
+from benchmarks.memory import new_process, private_bytes
 from benchmarks.sources import cache_folder
 from orthoplex_index import Database, open_set
 from orthoplex_index.maintenance.jobs import return_freed_memory
@@ -81,7 +79,7 @@ def run(count: int, out: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     figures: Figures = {}
     for step in (_create, _use):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with new_process() as pool:
             figures |= pool.submit(step, folder, names).result()
     shutil.rmtree(folder)
     header = [f"{count:,} collections of {POINTS} × {DIM}", ""]

@@ -3,7 +3,6 @@
 import copy
 import ctypes
 import multiprocessing
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -29,16 +28,21 @@ def _growth(peer: Peer) -> int:
     return private_bytes() - before
 
 
-def in_new_process(measure: Callable[[Peer], float], peer: Peer) -> float:
-    """`peer` has been built, and is closed."""
+def for_another_process(peer: Peer) -> Peer:
+    """A copy that is cheap to pickle. It has to be loaded before it can search."""
     light = copy.copy(peer)
     if peer.library != "Glass":  # which makes its codes from the points on loading
         light.data = replace(peer.data, points=peer.data.points[:1])
     vars(light).pop("database", None)
     light.index = None
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, light).result()
+    return light
+
+
+def new_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
 def loaded_megabytes(peer: Peer) -> float:
-    return in_new_process(_growth, peer) / 1e6
+    """`peer` has been built, and is closed."""
+    with new_process() as process:
+        return process.submit(_growth, for_another_process(peer)).result() / 1e6

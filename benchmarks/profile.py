@@ -1,6 +1,8 @@
 """Orthoplex on its own: does it deliver the recall asked for, and how does it use the machine?"""
 
 import os
+import shutil
+import tempfile
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -8,23 +10,50 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import datasets, report
-from benchmarks.measure import ROUNDS, one_core, recall_against, timed
-from benchmarks.memory import in_new_process, loaded_megabytes
+from benchmarks.measure import one_core, recall_against, timed
+from benchmarks.memory import for_another_process, loaded_megabytes, new_process
 from benchmarks.ours import Orthoplex
+from orthoplex_index.warm_up import warm_up
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2,+popcnt"}
 ASKED = (0.9, 0.95, 0.99)
+_ROUNDS = 25
+
+_loaded: list[Orthoplex] = []  # in the process that runs the kernels for AVX2
 
 
-def _seconds(ours: Orthoplex, threads: int = 1, copies: int = 1) -> float:
-    ours.threads, queries = threads, np.tile(ours.data.queries, (copies, 1))
+def _seconds(ours: Orthoplex, threads: int = 1) -> float:
+    """For one query. The first pass refills the processor's caches."""
+    ours.threads, queries = threads, np.tile(ours.data.queries, (2, 1))
     search = partial(ours.search, queries, ours.data.k, {})
-    return float(np.median([timed(search)[0] for _ in range(ROUNDS)])) / len(queries)
+    search()
+    return timed(search)[0] / len(queries)
 
 
-def _seconds_after_loading(ours: Orthoplex) -> float:
-    ours.load(ours.path)
-    return _seconds(ours)
+def _load(ours: Orthoplex, folder: Path) -> None:
+    warm_up()
+    ours.load(folder)
+    _loaded.append(ours)
+
+
+def _seconds_of_loaded() -> float:
+    return _seconds(_loaded[0])
+
+
+def _rounds(ours: Orthoplex) -> np.ndarray:
+    """Seconds a query on one core, on two, and with AVX2, timed in turns: (_ROUNDS, 3)."""
+    ours.close()
+    with tempfile.TemporaryDirectory(dir=ours.path.parent) as scratch, new_process() as process:
+        folder = shutil.copytree(ours.path, Path(scratch, "copy"))  # one process may open a folder
+        with mock.patch.dict(os.environ, AVX2):
+            process.submit(_load, for_another_process(ours), folder).result()
+        ours.load(ours.path)
+        return np.array(
+            [
+                (_seconds(ours), _seconds(ours, 2), process.submit(_seconds_of_loaded).result())
+                for _ in range(_ROUNDS)
+            ]
+        )
 
 
 def run(name: str, out: Path) -> None:
@@ -42,23 +71,17 @@ def run(name: str, out: Path) -> None:
         ]
         for k in (1, 10, 100)
     ]
-    pairs = [(_seconds(ours, 1, 4), _seconds(ours, 2, 4)) for _ in range(3)]
+    one, two, narrow = _rounds(ours).T
     ours.close()
-    targets = []
-    for _ in range(2):
-        with mock.patch.dict(os.environ, AVX2):
-            narrow = in_new_process(_seconds_after_loading, ours)
-        targets.append((in_new_process(_seconds_after_loading, ours), narrow))
-    native, narrow = np.min(targets, axis=0)
     figures = {
         "points": len(data.points),
         "dimensions": data.dim,
         "build seconds": ours.build_seconds,
         "private MB": loaded_megabytes(ours),
         "MB of vectors": data.points.nbytes / 1e6,
-        "queries a second, recall 0.95 asked": float(1 / native),
-        "two cores, × one": float(np.median([one / two for one, two in pairs])),
-        "AVX2, × this processor's own": float(native / narrow),
+        "queries a second, recall 0.95 asked": float(1 / np.median(one)),
+        "two cores, × one": float(np.median(one / two)),
+        "AVX2, × this processor's own": float(np.median(one / narrow)),
     }
     report.publish(
         out,
