@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import TypeVar, overload
+from typing import TypeVar
 
 import pybase64
 
@@ -62,12 +62,6 @@ class Embedder:
             return completed(given)
         return await self._run(given.model, self._query_pool, partial(completed, given))
 
-    @overload
-    async def with_vectors(self, settings: CollectionSettings, operation: Query) -> Query: ...
-    @overload
-    async def with_vectors(
-        self, settings: CollectionSettings, operation: Operation
-    ) -> Operation: ...
     async def with_vectors(self, settings: CollectionSettings, operation: Operation) -> Operation:
         if settings.model is None:
             return operation

@@ -18,7 +18,7 @@ from orthoplex_server.api import operations as ops
 from orthoplex_server.api.embedding import Embedder
 from orthoplex_server.api.limits import Limits, overloaded
 from orthoplex_server.api.query_operations import Query
-from orthoplex_server.api.radius_operations import Paged, WithTarget
+from orthoplex_server.api.radius_operations import Paged
 from orthoplex_server.api.replies import Json
 from orthoplex_server.cluster import ranking, reads, scans, timeouts, writes
 from orthoplex_server.cluster.broker import Broker, with_retries
@@ -155,12 +155,9 @@ class Router:
             with _unless_deleted():
                 if isinstance(operation, Paged):
                     return await scans.page(self._shards, entry, operation, self._limits)
-                if isinstance(operation, Query) and operation.ranking_options():
-                    query = await self._embedder.with_vectors(entry.checked_settings, operation)
-                    return await ranking.query(self._shards, entry, query, self._limits)
-                read = operation
-                if isinstance(read, WithTarget) and read.text is not None:
-                    read = await self._embedder.with_vectors(entry.checked_settings, read)
+                read = await self._embedder.with_vectors(entry.checked_settings, operation)
+                if isinstance(read, Query) and read.ranking_options():
+                    return await ranking.query(self._shards, entry, read, self._limits)
                 reply = await reads.READS[type(read)](self._shards, entry, read)
                 return reply | {"name": name} if "name" in reply else reply
             self._catalog.cache.pop(name, None)
